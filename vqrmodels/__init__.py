@@ -1,0 +1,1 @@
+"""Vector quantile regression for statsmodels."""
