@@ -1,0 +1,114 @@
+"""Solve a `LinearProgram` on any backend, and turn every way of failing into a clear error."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from vqrmodels._errors import InputError, SolverError, TimeLimitError, VQRError
+from vqrmodels._linear_program import LinearProgram, LinearSolution
+from vqrmodels._types import Array
+from vqrmodels.solvers._builtin import FEASIBILITY_TOLERANCE, BuiltinBackend
+from vqrmodels.solvers._deadline import Deadline, Expired
+from vqrmodels.solvers._protocol import Backend, Outcome
+
+# How long past its limit a third-party backend gets to stop by itself and clean up.
+_GRACE_SECONDS = 0.25
+
+
+def solve(
+    backend: Backend,
+    lp: LinearProgram,
+    *,
+    options: Mapping[str, Any] | None,
+    time_limit: float | None,
+    log: bool,
+) -> LinearSolution:
+    """The backend's claimed optimum of `lp`: complete and finite, but not certified."""
+    from vqrmodels.solvers import _program
+
+    options = _checked(options)
+    deadline = Deadline(time_limit)
+    reduced, rows, columns = _without_empty(lp)
+    try:
+        model = _program.build(reduced, deadline)
+        outcome = _call(backend, model, options, deadline.remaining(), log)
+    except Expired:
+        outcome = Outcome("time_limit")
+    if outcome.status == "time_limit":
+        raise TimeLimitError(
+            f"The time limit ran out in the solver {backend.name!r}. "
+            "Raise time_limit, or use a coarser grid."
+        )
+    if outcome.status != "optimal":
+        words = f" ({outcome.message})" if outcome.message else ""
+        raise _failure(backend, f"ended with status {outcome.status!r}{words}")
+    values, duals = np.where(lp.cost < 0, lp.upper, 0.0), np.zeros(len(rows))
+    try:
+        values[columns], duals[rows] = _program.read(model)
+    except (AttributeError, TypeError, ValueError) as error:
+        raise _failure(backend, f"returned an unreadable solution ({error})") from error
+    for kind, found in (("values", values[columns]), ("duals", duals[rows])):
+        if count := np.count_nonzero(~np.isfinite(found)):
+            raise _failure(backend, f"left {count} of {len(found)} {kind} missing or not finite")
+    if not np.isfinite(values).all():
+        raise _failure(backend, "was given an unbounded program")
+    violations = np.where(np.arange(len(rows)) < lp.equalities, np.abs(lp.rhs), -lp.rhs)
+    if (violations[~rows] > FEASIBILITY_TOLERANCE).any():
+        raise _failure(backend, "was given an infeasible program")
+    return LinearSolution(values, duals)
+
+
+def _checked(options: object) -> dict[str, Any]:
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping) or not all(isinstance(name, str) for name in options):
+        raise InputError(f"solver_options must map option names to values, but is {options!r}.")
+    return dict(options)
+
+
+def _without_empty(lp: LinearProgram) -> tuple[LinearProgram, Array, Array]:
+    """`lp` less its empty rows and columns, which Pyomo's writers drop, and masks of the rest."""
+    matrix = sparse.csr_array(lp.matrix, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    rows = np.diff(matrix.indptr) > 0
+    columns = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+    reduced = LinearProgram(
+        cost=lp.cost[columns],
+        matrix=matrix if rows.all() and columns.all() else matrix[rows][:, columns],
+        rhs=lp.rhs[rows],
+        equalities=int(rows[: lp.equalities].sum()),
+        upper=lp.upper[columns],
+        start=None if lp.start is None else lp.start[columns],
+    )
+    return reduced, rows, columns
+
+
+def _call(
+    backend: Backend, model: Any, options: dict[str, Any], seconds: float | None, log: bool
+) -> Outcome:
+    work = functools.partial(backend.solve, model, options=options, time_limit=seconds, log=log)
+    try:
+        if seconds is None or isinstance(backend, BuiltinBackend):
+            outcome = work()
+        else:
+            outcome = Deadline(seconds + _GRACE_SECONDS).run(work)
+    except (VQRError, Expired):
+        raise
+    except (Exception, SystemExit) as error:
+        raise _failure(backend, f"crashed ({type(error).__name__}: {error})") from error
+    if not isinstance(outcome, Outcome):
+        raise _failure(backend, f"returned a {type(outcome).__name__} in place of an Outcome")
+    return outcome
+
+
+def _failure(backend: Backend, what: str) -> SolverError:
+    return SolverError(
+        f"The solver {backend.name!r} {what}. Pass solver_log=True to see its log, check any "
+        "solver_options, or choose another solver from vqrmodels.available_solvers()."
+    )
