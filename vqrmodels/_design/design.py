@@ -1,0 +1,229 @@
+"""The fitted design: it turns new data into design rows, and holds no rows itself."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, unknown
+from .._types import Array
+from . import dtypes
+from .codec import VERSION, Reader, Writer, reading
+from .effects import average_effects
+from .matrices import check_aligned, is_named, table_by_position
+from .recipe import Recipe, inputs_of
+from .table import Table, as_table, has_names
+from .variables import refuse_infinite
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """New rows: `exog` (k, p) and `endog` (k, d) or None, NaN where a value is missing."""
+
+    exog: Array
+    endog: Array | None
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Points in outcome space, `endog` (k, d). `single` says that one bare vector was given."""
+
+    endog: Array
+    index: pd.Index
+    single: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One design row `x` (p,), and the raw covariates that give it."""
+
+    x: Array
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Names, typical values, and the recipe for new rows.
+
+    Attributes
+    ----------
+    formula : None for a model built from arrays.
+    outcomes, covariates : the names of the outcomes and of the raw covariates.
+    defaults : each covariate's weighted median or mode.
+    levels : the values of each discrete covariate.
+    ranges : the least and greatest value of each numeric covariate.
+    constants : the constant columns of an array model, which new rows may leave out.
+    """
+
+    formula: str | None
+    outcomes: list[str]
+    covariates: list[str]
+    defaults: dict[str, Any]
+    levels: dict[str, list[Any]]
+    ranges: dict[str, tuple[float, float]]
+    constants: dict[str, float]
+    recipe: Recipe = field(repr=False)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the p design columns."""
+        return self.recipe.layout.columns
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The positions of each term's columns."""
+        return self.recipe.layout.terms
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """The caller's functions and objects, which `from_state` needs as its namespace."""
+        return self.recipe.scope.functions
+
+    def exog(self, data: Any) -> Rows:
+        """The design rows of new data."""
+        table = self._table(data)
+        return Rows(self.recipe.exog(table), None, table.index)
+
+    def rows(self, data: Any) -> Rows:
+        """The design rows and outcomes of new data; for an array model also (endog, exog)."""
+        if self.formula is None and isinstance(data, tuple | list) and not has_names(data):
+            if len(data) != 2:
+                raise InputError("Give new rows as a frame, or as a pair (endog, exog).")
+            outcomes = self._outcome_table(data[0])
+            table = self._table(
+                data[1] if data[1] is not None else pd.DataFrame(index=outcomes.index)
+            )
+            check_aligned(outcomes, table)
+        else:
+            outcomes = table = self._with_constants(as_table(data, list(self.recipe.variables)))
+        exog, endog = self.recipe.exog(table), self._endog(outcomes, prefer_raw=True)
+        gaps = np.isnan(exog[:, 0]) | np.isnan(endog[:, 0])
+        exog[gaps] = endog[gaps] = np.nan
+        return Rows(exog, endog, (outcomes if outcomes.labelled else table).index)
+
+    def outcome_values(self, y: Any) -> Outcomes:
+        """Points in outcome space: a d-vector, a (k, d) array, or data with named columns."""
+        table = self._outcome_table(y)
+        flat = pd.api.types.is_list_like
+        cells = y.values() if isinstance(y, Mapping) else y if isinstance(y, list | tuple) else []
+        single = len(table) == 1 and len(getattr(y, "shape", ())) < 2 and not any(map(flat, cells))
+        return Outcomes(self._endog(table, prefer_raw=False), table.index, single)
+
+    def point(self, at: Any = None) -> Point:
+        """The design row at some raw covariates, with `defaults` for those not given."""
+        table = self._table({} if at is None else at)
+        if isinstance(at, Mapping):
+            for name in table.names:
+                if name not in self.recipe.variables and name not in self.recipe.scope.columns:
+                    raise InputError(unknown("covariate", name, self.covariates))
+        elif at is not None and self.covariates and not any(n in table for n in self.covariates):
+            raise InputError(f"at names none of the covariates: {', '.join(self.covariates)}.")
+        if len(table) != 1:
+            raise InputError(f"at must be a single row of covariates, but has {len(table)} rows.")
+        values = {}
+        for name in self.covariates:
+            if name not in table:
+                table.added[name] = [self.defaults[name]]
+            (values[name],) = self.recipe.variables[name].conform(table.column(name)).tolist()
+            if pd.isna(values[name]):
+                raise InputError(f"at has no value for {name!r}. Give one, or leave the name out.")
+        x = self.recipe.exog(table)[0]
+        if np.isnan(x).any():
+            raise InputError(f"The formula is not defined at {values}. Choose other values.")
+        return Point(x, values)
+
+    def columns_of(self, name: str) -> list[int]:
+        """The columns of every term with a raw covariate, else of a term, else of a column."""
+        if name in self.covariates:
+            places = [
+                place
+                for block in self.recipe.layout.blocks
+                if any(name in self.recipe.factors[part].expression.uses for part, _ in block.parts)
+                for place in range(block.start, block.start + block.width)
+            ]
+            return places
+        named = {column: [place] for place, column in enumerate(self.columns)} | self.terms
+        if name in named:
+            return list(named[name])
+        for known, places in named.items():
+            if _squeezed(known) == _squeezed(str(name)):
+                return list(places)
+        raise InputError(unknown("term", name, dict.fromkeys([*self.terms, *self.covariates])))
+
+    def effects(self, frame: Any, weights: Any = None) -> pd.DataFrame:
+        """Average derivatives and discrete changes of the design row, effects x columns."""
+        table = self._table(frame)
+        effects = average_effects(self.recipe, table, weights, self.levels, self.ranges)
+        matrix = np.array(list(effects.values())).reshape(len(effects), len(self.columns))
+        return pd.DataFrame(matrix, index=list(effects), columns=self.columns)
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """JSON and plain arrays, whose names start with ``design_``."""
+        writer = Writer("design")
+        meta = {name: writer.value(getattr(self, name)) for name in _SAVED}
+        return {"version": VERSION, **meta, **self.recipe.to_state(writer)}, writer.arrays
+
+    @classmethod
+    def from_state(
+        cls,
+        meta: Mapping[str, Any],
+        arrays: Mapping[str, Array],
+        namespace: Mapping[str, Any] | None = None,
+    ) -> Design:
+        """The inverse of `to_state`. `namespace` supplies `functions`."""
+        with reading(meta, "design"):
+            reader = Reader(arrays)
+            fields = {name: reader.value(meta[name]) for name in _SAVED}
+            return cls(**fields, recipe=Recipe.from_state(meta, reader, namespace or {}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design.from_state, (*self.to_state(), self.functions)
+
+    def _table(self, data: Any) -> Table:
+        if self.formula is None and not _by_name(data, self.columns):
+            if self.covariates or not isinstance(data, pd.DataFrame):
+                return table_by_position(data, self.columns, "exog")
+        return self._with_constants(as_table(data, self.covariates))
+
+    def _with_constants(self, table: Table) -> Table:
+        for name, value in self.constants.items():
+            if name not in table:
+                table.added[name] = np.full(len(table), value)
+        return table
+
+    def _outcome_table(self, y: Any) -> Table:
+        if _by_name(y, [*self.outcomes, *self.recipe.variables]):
+            return as_table(y, self.outcomes)
+        return table_by_position(y, self.outcomes, "The outcomes")
+
+    def _endog(self, table: Table, prefer_raw: bool) -> Array:
+        raw = inputs_of(factor.expression for factor in self.recipe.responses.values())
+        has_raw = all(name in table for name in raw)
+        if (prefer_raw and has_raw) or not all(name in table for name in self.outcomes):
+            return self.recipe.endog(table)
+        endog = np.empty((len(table), len(self.outcomes)))
+        for j, name in enumerate(self.outcomes):
+            endog[:, j] = dtypes.require_numbers(table.column(name), name, "The outcome")
+            refuse_infinite(endog[:, j], repr(name), table.index)
+        endog[np.isnan(endog).any(axis=1)] = np.nan
+        return endog
+
+
+_SAVED = ("formula", "outcomes", "covariates", "defaults", "levels", "ranges", "constants")
+
+
+def _by_name(data: Any, names: list[str]) -> bool:
+    if isinstance(data, pd.Series):
+        return data.name in names or (
+            len(data) > 0 and any(map(names.__contains__, data.index[:1000]))
+        )
+    return is_named(data)
+
+
+def _squeezed(name: str) -> str:
+    return "".join(name.split()).replace("'", '"')

@@ -1,0 +1,182 @@
+"""Reduce the many dtypes that users bring to a few, and read numbers held as text."""
+
+from __future__ import annotations
+
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._errors import InputError
+from .._types import Array
+
+_PLAIN_NUMBER = re.compile(r"[+-]?((?!0\d)\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan|", re.I)
+_DRESSING = r"[\s$€£¥₹%()+\-\u2212]*"
+_DRESSED_NUMBER = re.compile(rf"{_DRESSING}[.,]?\d[\d\s.,'\u2019_]*(e[+-]?\d+)?{_DRESSING}", re.I)
+_NUMBER_WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s?[^\W\d]{1,4}")
+_MANY_LABELS = 20
+
+
+def standard(values: pd.Series, name: str) -> tuple[pd.Series, str]:
+    """The column in a standard dtype, and its kind.
+
+    The kinds are number, integer, boolean, text, category, date and other. Text becomes a
+    sorted categorical. Integers and booleans are nullable only while values are missing.
+    """
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return values, "category"
+    if isinstance(dtype, pd.SparseDtype):
+        return standard(values.sparse.to_dense(), name)
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return pd.Series(values.array.__arrow_array__().to_pandas().array), "category"
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "mM":
+        dates = pd.Series(values.array.__arrow_array__().to_pandas(date_as_object=False).array)
+        return standard(dates, name)
+    if dtype.kind == "b":
+        return values.astype("boolean" if values.hasnans else bool), "boolean"
+    if dtype.kind in "iu":
+        if dtype.kind == "u" and values.count() and values.max() > np.iinfo(np.int64).max:
+            return _labels(values.astype(object), name), "text"
+        return values.astype("Int64" if values.hasnans else np.int64), "integer"
+    if dtype.kind == "f":
+        return pd.Series(floats(values), copy=False), "number"
+    if dtype.kind == "c":
+        raise InputError(f"{name!r} holds complex numbers. Use their real part or modulus.")
+    if dtype.kind == "M":
+        return values, "date"
+    if dtype.kind == "m" or isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return values, "other"
+    return _from_objects(values, name)
+
+
+def _from_objects(values: pd.Series, name: str) -> tuple[pd.Series, str]:
+    if not isinstance(values.dtype, pd.StringDtype):
+        values = values.astype(object)
+        found = types.infer_dtype(values, skipna=True)
+        if found == "boolean":
+            return standard(values.where(values.notna(), None).astype("boolean"), name)
+        if found == "integer" and values.dropna().abs().max() < 2**63:
+            return standard(values.where(values.notna(), None).astype("Int64"), name)
+        if found in ("floating", "mixed-integer-float", "integer-na", "decimal", "empty"):
+            return values.where(values.notna(), np.nan).astype(float), "number"
+    return _labels(values, name), "text"
+
+
+def _labels(values: pd.Series, name: str) -> pd.Series:
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"{name!r} holds lists or other containers. Give it one value a row."
+        ) from None
+    labels = uniques.tolist()
+    try:
+        order = sorted(range(len(labels)), key=labels.__getitem__)
+    except TypeError:
+        order = sorted(range(len(labels)), key=lambda i: (type(labels[i]).__name__, str(labels[i])))
+    places = np.append(np.argsort(order), -1)
+    return categorical(places[codes], [labels[i] for i in order])
+
+
+def categorical(codes: Array, labels: list[Any], ordered: bool = False) -> pd.Series:
+    """A categorical column from positions in `labels`; -1 is missing."""
+    categories = pd.Index(labels, dtype=object, tupleize_cols=False)
+    return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=ordered))
+
+
+def as_categorical(values: pd.Series) -> pd.Series:
+    """A standard column of any kind as a categorical."""
+    return values if isinstance(values.dtype, pd.CategoricalDtype) else values.astype("category")
+
+
+def used_labels(values: pd.Series) -> list[Any]:
+    """The labels that occur in a categorical column, in its order."""
+    counts = np.bincount(codes_of(values) + 1, minlength=len(values.cat.categories) + 1)
+    return values.cat.categories[counts[1:] > 0].tolist()
+
+
+def codes_of(values: pd.Series) -> Array:
+    """The positions of a categorical column's values among its categories; -1 is missing."""
+    return values.array.codes.astype(np.intp)
+
+
+def floats(values: pd.Series) -> Array:
+    """A numeric or boolean column as float64, with NaN where missing."""
+    if isinstance(values.dtype, np.dtype):
+        return values.to_numpy(dtype=float)
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def settle(values: pd.Series) -> pd.Series:
+    """Replace a nullable dtype by a NumPy one: float if values are still missing."""
+    if not isinstance(values.dtype, pd.Int64Dtype | pd.BooleanDtype):
+        return values
+    return pd.Series(floats(values)) if values.hasnans else values.astype(values.dtype.numpy_dtype)
+
+
+def read_numbers(text: pd.Series) -> pd.Series | None:
+    """A text column as numbers if every value is plainly a number or blank, else None."""
+    used = text.cat.remove_unused_categories()
+    labels = used.cat.categories.tolist()
+    if not all(map(_is_plain, labels)):
+        return None
+    numbers = [float(each.strip() or "nan") if isinstance(each, str) else each for each in labels]
+    return pd.Series(np.array([*numbers, np.nan], dtype=float)[codes_of(used)])
+
+
+def refuse_dressed_numbers(text: pd.Series, name: str) -> None:
+    """Refuse a text column that is mostly numbers, since it would give a dummy per value."""
+    text = text.iloc[:: max(1, len(text) // 10_000)] if len(text.cat.categories) > 10_000 else text
+    labels = used_labels(text)
+    many = len(labels) > _MANY_LABELS
+    numeric = [
+        each
+        for each in labels
+        if _DRESSED_NUMBER.fullmatch(str(each)) or (many and _NUMBER_WITH_UNIT.fullmatch(str(each)))
+    ]
+    if 2 * len(numeric) > len(labels) or 2 * text.isin(numeric).sum() > text.count():
+        raise InputError(
+            f"{name!r} looks like numbers held as text, but {first_non_number(text)!r} cannot be "
+            f"read as one without guessing. Convert the column (see pandas.to_numeric), or write "
+            f"C({spell(name)}) if its values are categories."
+        )
+
+
+def require_numbers(values: pd.Series, name: str, role: str = "The column") -> pd.Series:
+    """Any column as float64, or an error that shows a value which is not a number."""
+    values, kind = standard(values, name)
+    if kind in ("number", "integer", "boolean"):
+        return pd.Series(floats(values), copy=False)
+    if not values.count():
+        return pd.Series(np.full(len(values), np.nan))
+    numbers = read_numbers(values) if kind == "text" else None
+    if numbers is not None:
+        return numbers
+    held = "is categorical, with" if kind == "category" else "holds"
+    raise InputError(
+        f"{role} {name!r} must be numeric, but it {held} values such as "
+        f"{first_non_number(values)!r}. Convert it to numbers (see pandas.to_numeric, or "
+        f"pandas.get_dummies for categories)."
+    )
+
+
+def first_non_number(values: pd.Series) -> Any:
+    """A value to show in an error: one that is not plainly a number, if there is any."""
+    labels = values.dropna().unique().tolist()
+    return next((each for each in labels if not _is_plain(each)), labels[0])
+
+
+def spell(name: str) -> str:
+    """A column's name as it is written in a formula."""
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def _is_plain(label: object) -> bool:
+    if isinstance(label, str):
+        return _PLAIN_NUMBER.fullmatch(label.strip()) is not None
+    return isinstance(label, Real | Decimal)

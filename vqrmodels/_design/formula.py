@@ -1,0 +1,69 @@
+"""Split a formula into the code of its outcomes and of its terms."""
+
+from __future__ import annotations
+
+import ast
+import re
+
+import patsy
+
+from .._errors import InputError
+
+_STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
+_ESCAPE = re.compile(r"_u([0-9a-f]{6})_")
+QUOTE_HINT = (
+    'Write Q("name") for a column whose name has spaces or symbols, or is a Python keyword.'
+)
+
+
+def parse(formula: str) -> tuple[list[str], list[tuple[str, ...]]]:
+    """The outcomes in order, and each term as its factors. The intercept has none."""
+    if not isinstance(formula, str):
+        raise InputError(
+            f'The formula must be a string such as "y1 + y2 ~ x", not {type(formula).__name__}.'
+        )
+    text = _escape(re.sub(r"[\r\n]+", " ", formula))
+    tilde = _STRING.sub(lambda match: "_" * len(match[0]), text).find("~")
+    if tilde < 0 or not text[:tilde].strip():
+        raise InputError(f'The formula {formula!r} names no outcomes. Write "y1 + y2 ~ x".')
+    try:
+        right = patsy.ModelDesc.from_formula("~" + text[tilde + 1 :])
+        outcomes = [patsy.EvalFactor(code).code for code in _outcomes(text[:tilde].strip())]
+    except InputError:
+        raise
+    except Exception as error:
+        reason = _unescape(str(getattr(error, "message", error)))
+        raise InputError(f"Cannot read the formula {formula!r}: {reason}. {QUOTE_HINT}") from None
+    terms = [tuple(_unescape(each.code) for each in term.factors) for term in right.rhs_termlist]
+    return [_unescape(code) for code in outcomes], terms
+
+
+def _outcomes(left: str) -> list[str]:
+    def summands(node: ast.expr) -> list[ast.expr]:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            return summands(node.left) + summands(node.right)
+        return [node]
+
+    try:
+        nodes = summands(ast.parse(left, mode="eval").body)
+    except SyntaxError:
+        nodes = []
+    allowed = ast.Name | ast.Call | ast.Attribute | ast.Subscript
+    if not nodes or not all(isinstance(node, allowed) for node in nodes):
+        raise InputError(
+            f"Cannot read the outcomes {_unescape(left)!r}: only + may join them, as in "
+            f'"y1 + y2 ~ x". Put arithmetic inside I(), as in I(y1 - y2). {QUOTE_HINT}'
+        )
+    return [ast.get_source_segment(left, node) or "" for node in nodes]
+
+
+def _escape(text: str) -> str:
+    """Hide non-ASCII letters: patsy's tokenizer breaks names at combining marks."""
+    return "".join(
+        f"_u{ord(char):06x}_" if not char.isascii() and f"a{char}".isidentifier() else char
+        for char in text
+    )
+
+
+def _unescape(text: str) -> str:
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)

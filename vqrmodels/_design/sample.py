@@ -1,0 +1,123 @@
+"""The rows that a model is fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._types import Array
+from .codec import VERSION, Reader, Writer, reading
+from .table import Table, as_series, is_scalar, match_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The used rows, as copies.
+
+    Attributes
+    ----------
+    endog : (n, d) outcomes.
+    exog : (n, p) design matrix.
+    weights : (n,) as given, or None.
+    index : the labels of the used rows.
+    n_missing : the number of rows dropped for missing values.
+    frame : the raw covariates.
+    positions : (n,) where the used rows are in the original data.
+    n_original : the length of the original data.
+    labelled : whether the original data had an index of its own.
+    source : the original data, which is not saved.
+    """
+
+    endog: Array
+    exog: Array
+    weights: Array | None
+    index: pd.Index
+    n_missing: int
+    frame: pd.DataFrame = field(repr=False)
+    positions: Array = field(repr=False)
+    n_original: int
+    labelled: bool
+    source: Table | None = field(default=None, repr=False)
+
+    def align(self, values: Any, what: str) -> Array:
+        """One entry per used row, from a column's name, a pandas object or an array.
+
+        An array may be as long as the original data or as the used rows, and may be 2-D.
+        """
+        if isinstance(values, str):
+            values, what = self._named(values, what), f"{what} ({values!r})"
+        elif isinstance(values, pd.Series | pd.DataFrame) and self.labelled:
+            values = self._by_label(values, what)
+        else:
+            values = self._by_position(values, what)
+        gaps = np.asarray(values.isna()).reshape(len(values), -1).any(axis=1)
+        if gaps.any():
+            raise InputError(
+                f"{what} is missing in {gaps.sum()} of the rows used, first at "
+                f"{self.index[gaps].tolist()[0]!r}. Fill them in, or leave them out with subset."
+            )
+        aligned = np.array(values)
+        if aligned.dtype == object:
+            aligned = np.array(values.astype(object).infer_objects())
+        return aligned
+
+    def _named(self, name: str, what: str) -> pd.Series:
+        if self.source is not None and (name in self.source or name not in self.frame):
+            return self.source.column(name).iloc[self.positions]
+        if name in self.frame:
+            return self.frame[name]
+        if name in self.index.names:
+            return pd.Series(self.index.get_level_values(name))
+        raise InputError(
+            f"The column {name!r} was not saved with the model. Pass {what} as an array or Series."
+        )
+
+    def _by_label(self, values: Any, what: str) -> Any:
+        if len(values) == self.n_original and values.index[self.positions].equals(self.index):
+            return values.iloc[self.positions]
+        return values.iloc[match_labels(values.index, self.index, what)]
+
+    def _by_position(self, values: Any, what: str) -> Any:
+        sized = not is_scalar(values) and hasattr(values, "__len__")
+        if not sized or len(values) not in (self.n_original, len(self.index)):
+            raise InputError(
+                f"{what} must have one value for each of the {self.n_original} rows of the data "
+                f"or the {len(self.index)} rows used, but has {len(values) if sized else 1}."
+            )
+        nested = isinstance(values, list | tuple) and not is_scalar(values[0])
+        if nested or len(getattr(values, "shape", ())) == 2:
+            values = pd.DataFrame(values if nested else np.asarray(values))
+        else:
+            values = as_series(values, what)
+        return values.iloc[self.positions] if len(values) == self.n_original else values
+
+    def to_state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """JSON and plain arrays, whose names start with ``sample_``."""
+        writer = Writer("sample", stringify=True)
+        meta = {name: writer.value(getattr(self, name)) for name in _SAVED}
+        frame = [[name, writer.column(self.frame[name])] for name in self.frame]
+        return {"version": VERSION, **meta, "frame": frame}, writer.arrays
+
+    @classmethod
+    def from_state(cls, meta: Mapping[str, Any], arrays: Mapping[str, Array]) -> Sample:
+        """The inverse of `to_state`."""
+        with reading(meta, "data"):
+            reader = Reader(arrays)
+            fields = {name: reader.value(meta[name]) for name in _SAVED}
+            columns = {name: reader.column(saved) for name, saved in meta["frame"]}
+            return cls(**fields, frame=labelled_frame(columns, fields["index"]))
+
+
+_SAVED = ("endog", "exog", "weights", "index", "n_missing", "positions", "n_original", "labelled")
+
+
+def labelled_frame(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """A frame that owns copies of columns whose rows are numbered from zero."""
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index)), copy=True)
+    frame.index = index
+    return frame

@@ -1,0 +1,212 @@
+"""patsy's stateful transforms, split into learning a plain state and applying it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from .._errors import InputError, warn
+from .._types import Array
+
+State = dict[str, Any]
+NAMES = {
+    patsy.bs: "bs",
+    patsy.cr: "cr",
+    patsy.cc: "cc",
+    patsy.te: "te",
+    patsy.center: "center",
+    patsy.standardize: "standardize",
+}
+
+
+def transform(
+    name: str, code: str, state: State | None, args: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Any, State]:
+    """Apply a transform, learning its state if there is none. Rows with NaN stay NaN."""
+    if "x" in options:
+        args = (options.pop("x"), *args)
+    count = len(args) if name == "te" else 1
+    inputs = [np.asarray(each, dtype=float) for each in args[:count]]
+    if any(np.isinf(each).any() for each in inputs):
+        raise InputError(
+            f"The values inside {code} are infinite in some rows, as the log of zero is. Drop "
+            f"those rows or change the transform."
+        )
+    gaps = np.any([np.isnan(each).reshape(len(each), -1).any(axis=1) for each in inputs], axis=0)
+    if gaps.any():
+        inputs = [each[~gaps] for each in inputs]
+    learn, apply = _STEPS[name]
+    if state is None:
+        if gaps.all():
+            raise InputError(f"No rows are left: the values inside {code} are all missing.")
+        state = {"transform": name, **learn(code, *inputs, *args[count:], **options)}
+    if gaps.all():
+        return np.full((len(gaps), *state["shape"]), np.nan), state
+    values = apply(code, state, *inputs)
+    state.setdefault("shape", list(values.shape[1:]))
+    if gaps.any():
+        values, known = np.full((len(gaps), *values.shape[1:]), np.nan), values
+        values[~gaps] = known
+    return (pd.Series(values, copy=False) if values.ndim == 1 else values), state
+
+
+def _learn_center(code: str, x: Array) -> State:
+    return {"mean": np.atleast_1d(x.mean(axis=0)), "scale": np.ones(1)}
+
+
+def _learn_standardize(
+    code: str, x: Array, center: bool = True, rescale: bool = True, ddof: int = 0
+) -> State:
+    scale = np.atleast_1d(x.std(axis=0, ddof=ddof) if rescale else 1.0)
+    if not (scale > 0).all():
+        raise InputError(f"The values inside {code} are constant. Remove the term.")
+    return {"mean": np.atleast_1d(x.mean(axis=0) if center else 0.0), "scale": scale}
+
+
+def _apply_affine(code: str, state: State, x: Array) -> Array:
+    return (x - state["mean"]) / state["scale"]
+
+
+def _learn_bs(
+    code: str,
+    x: Array,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+) -> State:
+    least = degree + bool(include_intercept)
+    if df is not None and df < least:
+        raise InputError(f"In {code}, df must be at least {least}. Raise it or lower degree.")
+    count = None if df is None else df - least
+    if knots is None:
+        knots = np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1]) if count else []
+    return {
+        "knots": _all_knots(code, x, knots, count, lower_bound, upper_bound),
+        "degree": degree,
+        "include_intercept": bool(include_intercept),
+    }
+
+
+def _apply_bs(code: str, state: State, x: Array) -> Array:
+    lower, *inner, upper = state["knots"]
+    rounding = 1e-14 * max(abs(lower), abs(upper))
+    outside = x[(x < lower - rounding) | (x > upper + rounding)]
+    if outside.size:
+        raise InputError(
+            f"The value {outside[0]:.10g} is outside the knots of {code}, whose fitted range is "
+            f"{lower:.10g} to {upper:.10g}. Stay in that range, or fit with a wider lower_bound "
+            f"and upper_bound."
+        )
+    return patsy.bs(
+        np.clip(x, lower, upper),
+        knots=inner,
+        degree=state["degree"],
+        include_intercept=state["include_intercept"],
+        lower_bound=lower,
+        upper_bound=upper,
+    )
+
+
+def _cubic_learner(cyclic: bool) -> Callable[..., State]:
+    def learn(
+        code: str,
+        x: Array,
+        df: int | None = None,
+        knots: Any = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        constraints: Any = None,
+    ) -> State:
+        lost = 0 if constraints is None else len(np.atleast_2d(constraints))
+        count = None if df is None else df - 2 + lost + cyclic
+        if (count is None and knots is None) or (count is not None and count < 0):
+            raise InputError(f"{code} needs knots, or a df of at least 2, such as df=4.")
+        if knots is None and count is not None:
+            lower, upper = _all_knots(code, x, [], None, lower_bound, upper_bound)
+            distinct = np.unique(x[(x >= lower) & (x <= upper)])
+            knots = np.percentile(distinct, np.linspace(0, 100, count + 2)[1:-1])
+        knots = _all_knots(code, x, knots, count, lower_bound, upper_bound)
+        return {
+            "knots": knots,
+            "cyclic": cyclic,
+            "range": [min(x.min(), knots[0]), max(x.max(), knots[-1])],
+            "projection": _projection(constraints, lambda: _cubic_basis(x, knots, cyclic)),
+        }
+
+    return learn
+
+
+def _apply_cubic(code: str, state: State, x: Array) -> Array:
+    lower, upper = state["range"]
+    rounding = 1e-14 * max(abs(lower), abs(upper))
+    if not state["cyclic"] and (x.min() < lower - rounding or x.max() > upper + rounding):
+        warn(
+            f"Some values are outside the knots of {code}, whose fitted range is {lower:.10g} to "
+            f"{upper:.10g}. The spline continues there as a straight line."
+        )
+    return _project(_cubic_basis(x, state["knots"], state["cyclic"]), state)
+
+
+def _cubic_basis(x: Array, knots: Array, cyclic: bool) -> Array:
+    spline = patsy.cc if cyclic else patsy.cr
+    return spline(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1])
+
+
+def _learn_te(code: str, *margins: Array, constraints: Any = None) -> State:
+    return {"projection": _projection(constraints, lambda: patsy.te(*margins))}
+
+
+def _apply_te(code: str, state: State, *margins: Array) -> Array:
+    return _project(patsy.te(*margins), state)
+
+
+def _all_knots(
+    code: str, x: Array, inner: Any, count: int | None, lower: float | None, upper: float | None
+) -> Array:
+    inner = np.sort(np.asarray(inner, dtype=float).ravel())
+    if count is not None and count != len(inner):
+        raise InputError(f"In {code}, df implies {count} knots, not {len(inner)}. Give only one.")
+    knots = np.r_[x.min() if lower is None else lower, inner, x.max() if upper is None else upper]
+    steps = np.diff(knots)
+    if not (steps >= 0).all():
+        raise InputError(
+            f"The knots of {code} must lie between its bounds, {knots[0]:.10g} and "
+            f"{knots[-1]:.10g}. Move the knots, or set lower_bound and upper_bound."
+        )
+    if not steps.all():
+        raise InputError(
+            f"{code} has tied knots at {knots[steps.argmin()]:.10g}, as happens when many rows "
+            f"share a value. Lower df, give distinct knots=[...], or use C() for few values."
+        )
+    return knots
+
+
+def _projection(constraints: Any, basis: Callable[[], Array]) -> Array | None:
+    """A basis of the coefficients that satisfy the constraints."""
+    if constraints is None:
+        return None
+    if isinstance(constraints, str) and constraints == "center":
+        constraints = basis().mean(axis=0)
+    matrix = np.atleast_2d(np.asarray(constraints, dtype=float))
+    return np.ascontiguousarray(np.linalg.qr(matrix.T, mode="complete")[0][:, len(matrix) :])
+
+
+def _project(basis: Array, state: State) -> Array:
+    return basis if state["projection"] is None else basis @ state["projection"]
+
+
+_STEPS: dict[str, tuple[Callable[..., State], Callable[..., Array]]] = {
+    "bs": (_learn_bs, _apply_bs),
+    "cr": (_cubic_learner(cyclic=False), _apply_cubic),
+    "cc": (_cubic_learner(cyclic=True), _apply_cubic),
+    "te": (_learn_te, _apply_te),
+    "center": (_learn_center, _apply_affine),
+    "standardize": (_learn_standardize, _apply_affine),
+}
