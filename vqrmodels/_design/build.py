@@ -59,6 +59,8 @@ def build(
     check_choice("missing option", missing, ("drop", "raise"))
     if not terms:
         raise no_constant(formula)
+    if () in terms and ("Intercept",) in terms:
+        raise InputError('The column "Intercept" repeats the formula\'s own. Leave it out.')
     scope = CallerScope(table, namespace)
     left = [Expression(code, scope) for code in outcomes]
     right = {name: Expression(code, scope) for name, code in codes.items()}
@@ -69,7 +71,9 @@ def build(
     expressions = [*left, *right.values()]
     used = UsedRows.read(table, expressions, numeric, subset, weights, missing)
     values = used.learn(expressions)
-    columns, index = used.columns, table.index[used.positions].copy(deep=True)
+    whole = subset is None and len(used.positions) == len(table)
+    index = table.index.copy(deep=True) if whole else table.index[used.positions]
+    columns = used.columns
 
     responses, names, endog = _outcomes(left, values[: len(left)])
     factors, contrasts, encoded = {}, {}, {}
@@ -102,7 +106,7 @@ def build(
         positions=used.positions,
         n_original=len(table),
         labelled=table.labelled,
-        source=table.snapshot(),
+        source=Table({}, table.index, False) if formula is None else table.snapshot(),
     )
     return _with_valid_defaults(design, sample, check_sample(sample, design)), sample
 

@@ -99,7 +99,7 @@ def _terms(design: Design, columns: Iterable[int]) -> str:
 
 
 def warn_about_outcomes(sample: Sample, design: Design, scale: Array) -> None:
-    """Warn if residual scales, in units of `scale`, are far apart, or outcomes are tied together."""
+    """Warn if residual scales in units of `scale` are far apart, or outcomes are dependent."""
     names, p = design.outcomes, len(design.columns)
     if len(names) < 2:
         return
@@ -114,7 +114,7 @@ def warn_about_outcomes(sample: Sample, design: Design, scale: Array) -> None:
             f'scale="std", or one number per outcome, to put them in comparable units.'
         )
     _, singular, directions = np.linalg.svd(residuals / norms, full_matrices=False)
-    if np.linalg.norm(span.triangle[:, p:] @ (spread / spread.min())) <= _ROUNDED_SUM * 2**0.5:
+    if np.linalg.norm(span.root[:, p:] @ (spread / spread.min())) <= _ROUNDED_SUM * 2**0.5:
         warn(
             f"The outcomes {', '.join(names)} sum to a constant ({span.mean[p:].sum():.4g}), as "
             f"budget shares do, so their joint ranks are degenerate. Leave one of them out."

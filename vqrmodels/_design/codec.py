@@ -62,9 +62,8 @@ class Writer:
         for tag, (kind, _) in _AS_TEXT.items():
             if isinstance(value, kind):
                 return {tag: str(value)}
-        for tag, kind in _COLLECTIONS.items():
-            if type(value) is kind:
-                return {tag: [self.value(each) for each in value]}
+        if type(value) in _COLLECTIONS.values():
+            return {type(value).__name__: [self.value(each) for each in value]}
         return self._compound(value)
 
     def _compound(self, value: Any) -> Any:

@@ -181,4 +181,7 @@ def gaps_in(values: Values) -> Array:
     """The rows in which an evaluated or encoded factor is missing."""
     if isinstance(values, pd.Series):
         return values.isna().to_numpy()
-    return values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)
+    if values.ndim == 1:
+        return values < 0
+    gaps = np.isnan(values)
+    return np.asarray(gaps.any(axis=1)) if gaps.any() else gaps[:, 0]

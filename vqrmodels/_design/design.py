@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, unknown
+from .._errors import InputError, check_choice, unknown
 from .._types import Array
 from . import dtypes
 from .codec import VERSION, Reader, Writer, reading
@@ -138,22 +138,27 @@ class Design:
         return Point(x, values)
 
     def columns_of(self, name: str) -> list[int]:
-        """The columns of every term with a raw covariate, else of a term, else of a column."""
-        if name in self.covariates:
-            places = [
-                place
-                for block in self.recipe.layout.blocks
-                if any(name in self.recipe.factors[part].expression.uses for part, _ in block.parts)
-                for place in range(block.start, block.start + block.width)
-            ]
-            return places
+        """The columns of a term, else of a column, else of every term with a raw covariate."""
         named = {column: [place] for place, column in enumerate(self.columns)} | self.terms
-        if name in named:
+        if name in list(named):
             return list(named[name])
         for known, places in named.items():
             if _squeezed(known) == _squeezed(str(name)):
                 return list(places)
+        if name in self.covariates:
+            return self.columns_involving(name)
         raise InputError(unknown("term", name, dict.fromkeys([*self.terms, *self.covariates])))
+
+    def columns_involving(self, covariate: str) -> list[int]:
+        """The columns of every term with a raw covariate, even if a term has its name."""
+        check_choice("covariate", covariate, self.covariates)
+        factors = self.recipe.factors
+        return [
+            place
+            for block in self.recipe.layout.blocks
+            if any(covariate in factors[part].expression.uses for part, _ in block.parts)
+            for place in range(block.start, block.start + block.width)
+        ]
 
     def effects(self, frame: Any, weights: Any = None) -> pd.DataFrame:
         """Average derivatives and discrete changes of the design row, effects x columns."""
@@ -186,8 +191,7 @@ class Design:
 
     def _table(self, data: Any) -> Table:
         if self.formula is None and not _by_name(data, self.columns):
-            if self.covariates or not isinstance(data, pd.DataFrame):
-                return table_by_position(data, self.columns, "exog")
+            return table_by_position(data, self.columns, "exog")
         return self._with_constants(as_table(data, self.covariates))
 
     def _with_constants(self, table: Table) -> Table:

@@ -30,8 +30,7 @@ def average_effects(
 
     A number that enters only through steps, as in ``I(x > 5)``, has no effect listed.
     """
-    columns, shares = _complete_rows(recipe, table, weights)
-    values = {name: factor.evaluate(columns) for name, factor in recipe.factors.items()}
+    columns, values, shares = _complete_rows(recipe, table, weights)
     effects = {}
     for name in columns.values:
         touched = {key: f for key, f in recipe.factors.items() if name in f.expression.uses}
@@ -56,18 +55,23 @@ def average_effects(
     return effects
 
 
-def _complete_rows(recipe: Recipe, table: Table, weights: Any) -> tuple[Columns, Array]:
+def _complete_rows(
+    recipe: Recipe, table: Table, weights: Any
+) -> tuple[Columns, dict[str, Array], Array]:
+    """The raw columns, the evaluated factors and each row's share of the weight."""
     columns, rows = recipe.read(table, recipe.factors)
     given = read_weights(table, weights, None)
     shares = np.ones(len(rows)) if given is None else given[rows]
-    computed = [f for f in recipe.factors.values() if f.expression.column is None and len(rows)]
-    gaps = np.isnan(shares) | any_of((gaps_in(f.evaluate(columns)) for f in computed), len(rows))
+    values = {name: f.evaluate(columns) for name, f in recipe.factors.items() if len(rows)}
+    gaps = np.isnan(shares) | any_of(map(gaps_in, values.values()), len(rows))
     if gaps.all():
         raise InputError("There are no complete rows to average the effects over.")
     if gaps.any():
-        columns, shares, rows = columns.take(np.flatnonzero(~gaps)), shares[~gaps], rows[~gaps]
+        kept = np.flatnonzero(~gaps)
+        columns, shares, rows = columns.take(kept), shares[kept], rows[kept]
+        values = {name: each[kept] for name, each in values.items()}
     check_weights(shares, table.index[rows], weights)
-    return columns, shares / shares.sum()
+    return columns, values, shares / shares.sum()
 
 
 def _mean_at(

@@ -6,7 +6,7 @@ import ast
 import copy
 from collections.abc import Callable, Mapping
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from .scope import Scope
 from .table import as_series, is_scalar
 from .variables import Columns
 
-Values = Array | pd.Series
+Values: TypeAlias = Array | pd.Series
 """An evaluated factor: floats of shape (n, k), or a categorical Series."""
 
 

@@ -61,7 +61,8 @@ def table_by_position(data: Any, names: list[str], what: str) -> Table:
         matrix = matrix[:, None] if len(names) == 1 else matrix[None, :]
     if matrix.shape[1] != len(names):
         raise InputError(
-            f"{what} must have {len(names)} values a row ({', '.join(names)}), but has shape {shape}."
+            f"{what} must have {len(names)} values a row ({', '.join(names)}), "
+            f"but has shape {shape}."
         )
     return _table(data, matrix, names)
 

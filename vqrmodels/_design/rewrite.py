@@ -100,6 +100,8 @@ class Rewriter(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         """Arithmetic needs numbers."""
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            raise InputError(f"In {self.code}, ^ is not a power. Write it as in I(x**2).")
         self.opaque |= isinstance(node.op, ast.MatMult)
         node.left, node.right = (self.rewrite(side, "number") for side in (node.left, node.right))
         return node

@@ -15,16 +15,17 @@ _SUSPECT = 1e-3
 
 @dataclass(frozen=True)
 class Span:
-    """Columns centred and scaled to unit variance, and reduced to a square `triangle`.
+    """Columns centred and scaled to unit variance, and reduced to a square matrix.
 
-    `noise` is each scaled column's rounding error. Constant columns are zero in `triangle`.
+    The Gram matrix of `root` is their correlation matrix, with zeros for constant columns.
+    `noise` is each scaled column's rounding error.
     """
 
     mean: Array
     scale: Array
     constant: Array
     noise: Array
-    triangle: Array
+    root: Array
 
     @classmethod
     def of(cls, exog: Array, endog: Array, weights: Array | None) -> Span:
@@ -56,25 +57,24 @@ class Span:
 
         gram = sum(block @ block.T for block in map(scaled, starts))
         norms = np.where(constant, 1.0, np.sqrt(np.diag(gram)))
-        varying = np.ix_(~constant, ~constant)
-        correlation = (gram / np.outer(norms, norms))[varying]
-        triangle = np.zeros((width, width))
-        if not correlation.size or np.linalg.eigvalsh(correlation)[0] > _SUSPECT**2:
-            triangle[varying] = np.linalg.cholesky(correlation).T
+        correlation = gram / np.outer(norms, norms)
+        variances, axes = np.linalg.eigh(correlation + np.diag(constant))
+        if variances[0] > _SUSPECT**2:
+            root = _root(correlation)
         else:
-            # The Gram matrix has lost half the digits, too many to tell small from zero.
-            for block in map(scaled, starts):
-                triangle = np.linalg.qr(np.vstack([triangle, block.T]), mode="r")
-            triangle /= norms
+            # The Gram matrix lost half the digits. Along its own axes, a second one loses none.
+            turned = ((axes.T / norms) @ block for block in map(scaled, starts))
+            root = _root(np.asarray(sum(block @ block.T for block in turned))) @ axes.T
+        root[:, constant] = 0
         scale = np.where(constant, 1.0, spread * norms / np.sqrt(size))
-        return cls(mean, scale, constant, EPSILON * largest / scale, triangle)
+        return cls(mean, scale, constant, EPSILON * largest / scale, root)
 
     def first_relation(self, columns: list[int]) -> dict[int, float] | None:
         """Coefficients that sum scaled columns to zero, using the fewest leading `columns`.
 
         The last key is the column that the earlier ones reproduce. None if there is none.
         """
-        reduced = np.linalg.qr(self.triangle[:, columns], mode="r")
+        reduced = np.asarray(np.linalg.qr(self.root[:, columns], mode="r"))
         noise = self.noise[columns]
         for j in np.flatnonzero(np.abs(np.diag(reduced)) < _SUSPECT):
             slopes = np.r_[np.linalg.solve(reduced[:j, :j], reduced[:j, j]), -1.0]
@@ -91,5 +91,13 @@ class Span:
 
     def residuals(self, p: int) -> Array:
         """A matrix whose Gram matrix is the scaled outcomes' covariance given the first p."""
-        design, outcomes = self.triangle[:, :p], self.triangle[:, p:]
+        design, outcomes = self.root[:, :p], self.root[:, p:]
         return outcomes - design @ np.linalg.lstsq(design, outcomes, rcond=_EXACT)[0]
+
+
+def _root(gram: Array) -> Array:
+    """A square matrix with this Gram matrix, accurate in each column however small."""
+    norms = np.sqrt(np.diag(gram))
+    divisors = np.where(norms > 0, norms, 1.0)
+    variances, axes = np.linalg.eigh(gram / np.outer(divisors, divisors))
+    return np.sqrt(variances.clip(0))[:, None] * axes.T * norms

@@ -61,7 +61,7 @@ class Table:
         """One column, with its rows numbered from zero."""
         values = self.raw(name)
         if is_scalar(values):
-            values = [values] * len(self)
+            values = [values[()] if isinstance(values, np.ndarray) else values] * len(self)
         elif isinstance(values, pd.Series) and self.labelled:
             values = values.iloc[match_labels(values.index, self.index, f"column {name!r}")]
         series = as_series(values, name)
@@ -74,7 +74,7 @@ class Table:
 
     def width(self, name: str) -> int | None:
         """The number of columns under a name that holds a matrix, else None."""
-        shape = getattr(self.raw(name), "shape", ())
+        shape: Any = getattr(self.raw(name), "shape", ())
         return shape[1] if len(shape) == 2 else None
 
     def snapshot(self) -> Table:
@@ -203,4 +203,6 @@ def _copy(values: Any) -> Any:
     if isinstance(values, pd.DataFrame | pd.Series):
         copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
         return values.copy(deep=not copies_on_write)
+    if isinstance(values, pd.api.extensions.ExtensionArray):
+        return values.copy()
     return copy.copy(values) if pd.api.types.is_list_like(values) else values

@@ -81,21 +81,28 @@ def _learn_bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
 ) -> State:
+    for option, value in {"df": df or 0, "degree": degree}.items():
+        if value < 0 or value != int(value):
+            raise InputError(f"In {code}, {option} must be a whole number, not {value!r}.")
+    if (df or 0) > len(x):
+        raise InputError(f"{code} has more columns than the {len(x)} rows. Lower df.")
     least = degree + bool(include_intercept)
     if df is not None and df < least:
         raise InputError(f"In {code}, df must be at least {least}. Raise it or lower degree.")
-    count = None if df is None else df - least
+    count = None if df is None else int(df - least)
     if knots is None:
         knots = np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1]) if count else []
     return {
         "knots": _all_knots(code, x, knots, count, lower_bound, upper_bound),
-        "degree": degree,
+        "degree": int(degree),
         "include_intercept": bool(include_intercept),
     }
 
 
 def _apply_bs(code: str, state: State, x: Array) -> Array:
-    lower, *inner, upper = state["knots"]
+    from scipy.interpolate import BSpline
+
+    lower, upper = state["knots"][[0, -1]]
     rounding = 1e-14 * max(abs(lower), abs(upper))
     outside = x[(x < lower - rounding) | (x > upper + rounding)]
     if outside.size:
@@ -104,14 +111,10 @@ def _apply_bs(code: str, state: State, x: Array) -> Array:
             f"{lower:.10g} to {upper:.10g}. Stay in that range, or fit with a wider lower_bound "
             f"and upper_bound."
         )
-    return patsy.bs(
-        np.clip(x, lower, upper),
-        knots=inner,
-        degree=state["degree"],
-        include_intercept=state["include_intercept"],
-        lower_bound=lower,
-        upper_bound=upper,
-    )
+    degree = state["degree"]
+    knots = np.r_[[lower] * degree, state["knots"], [upper] * degree]
+    coefficients = np.eye(len(knots) - degree - 1)[:, 0 if state["include_intercept"] else 1 :]
+    return BSpline(knots, coefficients, degree)(np.clip(x, lower, upper).reshape(len(x)))
 
 
 def _cubic_learner(cyclic: bool) -> Callable[..., State]:
@@ -126,8 +129,11 @@ def _cubic_learner(cyclic: bool) -> Callable[..., State]:
     ) -> State:
         lost = 0 if constraints is None else len(np.atleast_2d(constraints))
         count = None if df is None else df - 2 + lost + cyclic
-        if (count is None and knots is None) or (count is not None and count < 0):
-            raise InputError(f"{code} needs knots, or a df of at least 2, such as df=4.")
+        if (count is None and knots is None) or (count is not None and not 0 < count < len(x)):
+            raise InputError(
+                f"{code} needs knots, or a df of at least {3 - lost - cyclic} and below the "
+                f"number of rows, such as df=4."
+            )
         if knots is None and count is not None:
             lower, upper = _all_knots(code, x, [], None, lower_bound, upper_bound)
             distinct = np.unique(x[(x >= lower) & (x <= upper)])
