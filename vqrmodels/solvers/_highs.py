@@ -12,13 +12,13 @@ import numpy as np
 
 from vqrmodels._errors import InputError, unknown
 from vqrmodels._linear_program import LinearSolution
-from vqrmodels._types import Array
+from vqrmodels.solvers._basis import Basis, pass_to_highs, suggested
 from vqrmodels.solvers._builtin import FEASIBILITY_TOLERANCE, Answer, BuiltinBackend
 from vqrmodels.solvers._deadline import Deadline
 from vqrmodels.solvers._protocol import Outcome, Status
 
 if TYPE_CHECKING:
-    from vqrmodels.solvers._matrix_form import Basis, MatrixForm
+    from vqrmodels.solvers._matrix_form import MatrixForm
 
 _DEFAULTS = {
     "primal_feasibility_tolerance": FEASIBILITY_TOLERANCE,
@@ -56,7 +56,7 @@ class Highs(BuiltinBackend):
         self, form: MatrixForm, options: Mapping[str, Any], deadline: Deadline, log: bool
     ) -> Answer:
         """Solve warm if there is a start, and cold if there is none or it leads nowhere."""
-        basis = form.basis()
+        basis = suggested(form)
         if basis is not None:
             outcome, solution = _attempt(form, basis, {**_WARM, **options}, deadline, log)
             if outcome.status in ("optimal", "time_limit"):
@@ -117,38 +117,14 @@ def _set_option(highs: Any, name: str, value: object) -> None:
 
 
 def _optimise(highs: Any, form: MatrixForm, basis: Basis | None) -> Answer:
-    import highspy
-
-    matrix = form.matrix.tocsc()
-    rows, columns = matrix.shape
-    passed = highs.passModel(
-        *(columns, rows, matrix.nnz),
-        *(int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
-        *(form.cost, form.lower, form.upper, form.row_lower, form.row_upper),
-        *(matrix.indptr, matrix.indices, matrix.data),
-        np.zeros(columns, dtype=np.int32),
-    )
-    if passed == highspy.HighsStatus.kError:
+    if not pass_to_highs(highs, form, basis):
         return Outcome("failed", "HiGHS refused the program's coefficients"), None
-    if basis is not None and matrix.nnz:
-        start = highspy.HighsBasis()
-        start.col_status = _statuses(basis.basic_columns, basis.upper_columns)
-        start.row_status = _statuses(basis.basic_rows, basis.upper_rows)
-        start.alien = True
-        highs.setBasis(start)
     highs.run()
     status = highs.getModelStatus()
     outcome = Outcome(_STATUSES.get(status.name, "failed"), highs.modelStatusToString(status))
     if outcome.status != "optimal":
         return outcome, None
     solution = highs.getSolution()
-    if rows and not solution.dual_valid:
+    if form.constraints and not solution.dual_valid:
         return Outcome("failed", "HiGHS has no duals"), None
     return outcome, LinearSolution(np.array(solution.col_value), np.array(solution.row_dual))
-
-
-def _statuses(basic: Array, upper: Array) -> list[Any]:
-    from highspy import HighsBasisStatus
-
-    choices = (HighsBasisStatus.kLower, HighsBasisStatus.kBasic, HighsBasisStatus.kUpper)
-    return [choices[code] for code in (basic + 2 * upper).tolist()]

@@ -20,21 +20,6 @@ from vqrmodels._types import Array
 from vqrmodels.solvers._deadline import Deadline
 from vqrmodels.solvers._program import collector_paused
 
-_TIGHT = 1e-9
-
-
-@dataclass(frozen=True)
-class Basis:
-    """Masks of the columns and rows strictly inside their bounds, and of those at the upper one.
-
-    The number of basic entries need not equal the number of rows.
-    """
-
-    basic_columns: Array
-    upper_columns: Array
-    basic_rows: Array
-    upper_rows: Array
-
 
 @dataclass(frozen=True)
 class MatrixForm:
@@ -53,21 +38,6 @@ class MatrixForm:
     sense: int
     variables: list[Any]
     constraints: list[Any]
-
-    def basis(self) -> Basis | None:
-        """The basis that the variables' initial values suggest, if they all have one."""
-        if self.start is None:
-            return None
-        upper_columns = self.start >= self.upper
-        activity = self.matrix @ self.start
-        margin = _TIGHT * (abs(self.matrix) @ np.abs(self.start))
-        upper_rows = activity >= self.row_upper - margin
-        return Basis(
-            basic_columns=(self.start > self.lower) & ~upper_columns,
-            upper_columns=upper_columns,
-            basic_rows=(activity > self.row_lower + margin) & ~upper_rows,
-            upper_rows=upper_rows,
-        )
 
     def load(self, program: ConcreteModel, values: Array, duals: Array) -> None:
         """Put a solution of this form into the model that it came from."""

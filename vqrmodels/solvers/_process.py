@@ -1,0 +1,123 @@
+"""Finding and running a command-line solver, leaving nothing behind."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+import math
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Iterator, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from vqrmodels._errors import InputError, SolverError
+from vqrmodels.solvers._deadline import Deadline
+
+
+def package_folder(name: str) -> Path | None:
+    """Where a top-level package is installed, without importing it."""
+    spec = importlib.util.find_spec(name)
+    return None if spec is None or spec.origin is None else Path(spec.origin).parent
+
+
+def find(program: str, bundled: Path | None) -> str | None:
+    """The executable in the folder `bundled`, else on PATH, else in this Python environment."""
+    folders = [] if bundled is None else [str(bundled)]
+    folders += [*os.get_exec_path(), sysconfig.get_path("scripts")]
+    found = shutil.which(program, path=os.pathsep.join(folders))
+    return None if found is None else os.path.abspath(found)
+
+
+def arguments(solver: str, prefix: str, options: Mapping[str, Any]) -> list[list[str]]:
+    """The command-line words of each option; the value True makes a bare flag."""
+    words = []
+    for name, value in options.items():
+        flag = prefix + name.lstrip("-")
+        if not name.strip("- "):
+            raise InputError(f"{name!r} is not the name of a {solver} option.")
+        if value is True:
+            words.append([flag])
+        elif isinstance(value, str | os.PathLike) or (
+            isinstance(value, Real) and value is not False and math.isfinite(value)
+        ):
+            words.append([flag, str(value)])
+        else:
+            raise InputError(
+                f"The {solver} option {name!r} must be a finite number, a string, or True for a "
+                f"flag, but is {value!r}."
+            )
+    return words
+
+
+@contextlib.contextmanager
+def workspace(solver: str) -> Iterator[Path]:
+    """A temporary folder, removed however the block ends."""
+    try:
+        folder = tempfile.TemporaryDirectory(prefix="vqrmodels-", ignore_cleanup_errors=True)
+    except OSError as error:
+        raise SolverError(
+            f"The solver {solver!r} needs a temporary folder, and cannot make one ({error}). "
+            "Set TMPDIR to a writable folder, or use solver='highs', which writes no files."
+        ) from error
+    with folder as path:
+        yield Path(path)
+
+
+def run(
+    command: list[str],
+    folder: Path,
+    deadline: Deadline,
+    *,
+    log: bool = False,
+    environment: Mapping[str, str] | None = None,
+) -> tuple[int, str]:
+    """Run `command` in `folder`, for its exit code and output. It never outlives the call."""
+    deadline.check()
+    with subprocess.Popen(
+        command,
+        cwd=folder,
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+        start_new_session=True,
+    ) as process:
+
+        def listen() -> tuple[int, str]:
+            lines = []
+            for line in process.stdout or ():
+                lines.append(line)
+                if log:
+                    sys.stdout.write(line)
+            return process.wait(), "".join(lines)
+
+        try:
+            return deadline.run(listen, stop=lambda: _kill(process))
+        finally:
+            _kill(process)
+            process.wait()
+
+
+def last_words(output: str) -> str:
+    """The end of a solver's output, on one line."""
+    return " / ".join(line.strip() for line in output.strip().splitlines()[-3:])
+
+
+def _kill(process: subprocess.Popen[str]) -> None:
+    if process.returncode is not None:
+        return
+    with contextlib.suppress(ProcessLookupError, PermissionError):
+        if sys.platform == "win32":
+            process.kill()
+        else:
+            # The whole group, since the executable may be a script that wraps the real one.
+            os.killpg(process.pid, signal.SIGKILL)
