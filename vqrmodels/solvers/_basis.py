@@ -56,16 +56,15 @@ def pass_to_highs(highs: Any, form: MatrixForm, basis: Basis | None) -> bool:
     """Give a `highspy.Highs` the program and any basis; return whether it took the program."""
     import highspy
 
-    matrix = form.matrix.tocsc()
+    matrix = form.matrix
     rows, columns = matrix.shape
-    passed = highs.passModel(
-        *(columns, rows, matrix.nnz),
-        *(int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
-        *(form.cost, form.lower, form.upper, form.row_lower, form.row_upper),
-        *(matrix.indptr, matrix.indices, matrix.data),
-        np.zeros(columns, dtype=np.int32),
+    entries = (matrix.nnz, matrix.indptr, matrix.indices, matrix.data)
+    results = (
+        highs.addVars(columns, form.lower, form.upper),
+        highs.changeColsCost(columns, np.arange(columns, dtype=np.int32), form.cost),
+        highs.addRows(rows, form.row_lower, form.row_upper, *entries),
     )
-    if passed == highspy.HighsStatus.kError:
+    if highspy.HighsStatus.kError in results:
         return False
     if basis is not None:
         kinds = highspy.HighsBasisStatus

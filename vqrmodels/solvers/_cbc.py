@@ -68,7 +68,9 @@ class Cbc(BuiltinBackend):
                 (folder / "start.bas").write_text(_start(basis))
                 command += ["-presolve", "off", "-basisIn", "start.bas"]
             command += [word for words in given for word in words]
-            command += ["-primalSimplex", "-saveSolution", "solution.bin"]
+            # A first pass can leave columns a tolerance off their bounds; the dual puts them back.
+            command += ["-primalSimplex", "-presolve", "off", "-dualSimplex", "-primalSimplex"]
+            command += ["-saveSolution", "solution.bin"]
             command += ["-solution", "solution.txt", "-quit"]
             return _read(folder, *_process.run(command, folder, deadline, log=log))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import sys
 import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -25,6 +24,8 @@ _DEFAULTS = {
     "dual_feasibility_tolerance": FEASIBILITY_TOLERANCE,
     "small_matrix_value": 1e-12,
     "threads": 1,
+    # Otherwise the solution comes from updated factors, and loses up to five digits.
+    "no_unnecessary_rebuild_refactor": False,
 }
 _COLD = {"solver": "ipm", "run_crossover": "on"}
 # Let HiGHS choose primal or dual, and price by Devex: steepest-edge weights cost a solve per row.
@@ -77,7 +78,7 @@ def _attempt(
     for name, value in {**_DEFAULTS, **options}.items():
         _set_option(highs, name, value)
     if log:
-        highs.cbLogging.subscribe(lambda event: sys.stdout.write(event.message))
+        highs.cbLogging.subscribe(lambda event: print(event.message, end=""))
         highs.setOptionValue("output_flag", True)
     stopped = threading.Event()
 

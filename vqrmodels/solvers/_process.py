@@ -80,6 +80,9 @@ def run(
 ) -> tuple[int, str]:
     """Run `command` in `folder`, for its exit code and output. It never outlives the call."""
     deadline.check()
+    if log and (unbuffer := shutil.which("stdbuf")):
+        # Into a pipe, CBC would hold its log back until it ends.
+        command = [unbuffer, "-oL", *command]
     with subprocess.Popen(
         command,
         cwd=folder,

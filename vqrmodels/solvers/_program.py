@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import gc
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -46,9 +46,10 @@ def dot(coefficients: Array, variables: Sequence[Any]) -> LinearExpression:
 
 def products(matrix: sparse.csr_array, variables: Sequence[Any]) -> Iterator[LinearExpression]:
     """The expressions ``matrix @ variables``, row by row."""
-    for begin, end in pairwise(matrix.indptr.tolist()):
-        used = [variables[column] for column in matrix.indices[begin:end].tolist()]
-        yield dot(matrix.data[begin:end], used)
+    used = map(variables.__getitem__, matrix.indices.tolist())
+    terms = map(MonomialTermExpression, zip(matrix.data.tolist(), used, strict=True))
+    for length in np.diff(matrix.indptr).tolist():
+        yield LinearExpression(list(islice(terms, length)))
 
 
 def build(lp: LinearProgram, deadline: Deadline) -> ConcreteModel:

@@ -78,6 +78,10 @@ def _without_empty(lp: LinearProgram) -> tuple[LinearProgram, Array, Array]:
     matrix.eliminate_zeros()
     rows = np.diff(matrix.indptr) > 0
     columns = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
+    if not rows.any():
+        # Solvers refuse an empty program, but must still check the options: pose z = 0.
+        zero = np.zeros(1)
+        return LinearProgram(zero + 1, sparse.csr_array([[1.0]]), zero, 1, zero + 1), rows, columns
     reduced = LinearProgram(
         cost=lp.cost[columns],
         matrix=matrix if rows.all() and columns.all() else matrix[rows][:, columns],
