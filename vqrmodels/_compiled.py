@@ -1,0 +1,78 @@
+"""Compiled kernels, and the threads that run them.
+
+Kernels release the GIL and run on plain Python threads over fixed blocks of rows. Sums are then
+taken in one order whatever the thread count, Ctrl-C lands between blocks, and several fits can run
+at once, which numba's own default threading layer does not promise.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+T = TypeVar("T")
+
+_serial: ContextVar[bool] = ContextVar("serial", default=False)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause, once, when a kernel is not in the disk cache."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        module = getattr(happening.data["dispatcher"].py_func, "__module__", None) or ""
+        if module.startswith("vqrmodels.") and not self.said:
+            self.said = True
+            print("vqrmodels: compiling kernels for first use (a few seconds).", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first call, cached on disk wherever a folder can be written."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no cache folder is writable
+        return numba.njit(**options)(function)
+
+
+@contextlib.contextmanager
+def single_threaded() -> Iterator[None]:
+    """Keep kernels on the calling thread, for work that is already spread over the cores."""
+    token = _serial.set(True)
+    try:
+        yield
+    finally:
+        _serial.reset(token)
+
+
+def map_blocks(work: Callable[[slice], T], size: int, block: int) -> Iterator[T]:
+    """Yield `work(rows)` for consecutive slices of `range(size)`, in order, a few ahead at most."""
+    slices = [slice(start, min(start + block, size)) for start in range(0, size, block)]
+    allowed = 1 if _serial.get() else int(vars(numba.config)["NUMBA_NUM_THREADS"])
+    threads = min(allowed, len(slices))
+    if threads <= 1:
+        yield from map(work, slices)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[T]] = deque()
+        for rows in slices:
+            pending.append(pool.submit(work, rows))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

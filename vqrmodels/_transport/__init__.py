@@ -1,0 +1,1 @@
+"""The numerical core: condition, smooth, screen, solve, certify. It knows arrays only."""

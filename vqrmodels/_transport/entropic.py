@@ -1,0 +1,133 @@
+"""The entropic problem at given widths: its value, derivatives and damped Newton's method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from vqrmodels._monitor import Monitor
+from vqrmodels._transport.curvature import Curvature, block_size
+from vqrmodels._transport.pairs import Pairs, join, sweep
+from vqrmodels._transport.problem import Problem
+from vqrmodels._types import Array
+
+_KEPT_PAIRS = 10_000_000  # beyond this, the Hessian finds its pairs again block by block
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How many widths below its best score a row still counts a pair."""
+
+    value: float
+    hessian: float
+
+
+ROUGH = Accuracy(value=10.0, hessian=6.0)
+FINE = Accuracy(value=32.0, hessian=10.0)
+
+
+class Smoothed:
+    """The entropic objective and its gradient at `b`, where row i has the width `width[i]`."""
+
+    def __init__(
+        self, problem: Problem, b: Array, width: Array, accuracy: Accuracy, monitor: Monitor
+    ) -> None:
+        self.problem, self.b, self.width = problem, b, width
+        self._accuracy, self._monitor = accuracy, monitor
+        self.value = float(np.sum(problem.target * b))
+        self.gradient = problem.target.copy()
+        self.contested = 0
+        """The pairs that are near enough to a row's best to bend the objective."""
+        self._parts: list[tuple[Pairs, Array]] | None = []
+        spans = []
+        for value, received, theta, x in self._sweep(accuracy.value):
+            self.value += value
+            self.gradient -= received
+            self.contested += len(theta.cells) - len(x)
+            spans.append(theta.ends[1] - theta.ends[0])
+            if self._parts is not None and self.contested < _KEPT_PAIRS:
+                self._parts.append((theta, x))
+            else:
+                self._parts = None
+        self._spans = np.concatenate(spans)
+
+    def _sweep(self, depth: float) -> Iterator[tuple[float, Array, Pairs, Array]]:
+        problem = self.problem
+
+        def work(rows: slice, pairs: Pairs, best: Array) -> tuple[float, Array, Pairs, Array]:
+            width, weights, x = self.width[rows], problem.weights[rows], problem.x[rows]
+            shares, excess = pairs.soften(width)
+            amounts = shares.values * weights[pairs.rows]
+            scale = width[pairs.rows]
+            near = pairs.carrying(amounts / scale).where(
+                pairs.values < self._accuracy.hessian * scale
+            )
+            several = near.counts > 1
+            value = float(np.sum(weights * (best + excess)))
+            return value, pairs.deliver(amounts, x, len(self.b)), near.take(several), x[several]
+
+        return sweep(problem, self.b, depth * self.width, work, self._monitor)
+
+    def hessian(self) -> Curvature:
+        """The Hessian, not yet factorised."""
+        m, p = self.problem.shape
+        matrix = Curvature(m, p, block_size(self._spans, m, p))
+        depth = self._accuracy.hessian
+        for theta, x in self._parts or (block[2:] for block in self._sweep(depth)):
+            matrix.add(theta, x, np.exp(-depth))
+            self._monitor.check()
+        return matrix
+
+    def moved(self, step: Array) -> Smoothed:
+        return Smoothed(self.problem, self.b + step, self.width, self._accuracy, self._monitor)
+
+
+def shares(problem: Problem, b: Array, width: float, depth: float) -> Pairs:
+    """Each row's softmax over the points within `depth` widths of its best."""
+    widths = np.full(problem.n, width)
+    parts = sweep(problem, b, depth * widths, lambda rows, pairs, _: pairs.soften(widths[rows])[0])
+    return join(parts, bytes_per_pair=50)
+
+
+def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> Smoothed:
+    """Descend until a step promises less than `tolerance`, or for `limit` steps.
+
+    Each point is damped by its own gradient over a radius, so a point that no row reaches moves by
+    about that radius, while the others take nearly full Newton steps.
+    """
+    problem = state.problem
+    typical = float(np.median(state.width[:: max(problem.n // 1000, 1)]))
+    radius = np.full(len(state.b), RADIUS * max(typical, 0.1 * problem.usual_gap))
+    floor = 1e-9 * problem.target[:, 0] / max(typical, problem.usual_gap)
+    for _ in range(limit):
+        matrix = state.hessian()
+        pull = np.linalg.norm(state.gradient, axis=1)
+        matrix.factorise((pull / radius + floor)[:, None], monitor)
+        step = -matrix.solve(state.gradient)
+        del matrix
+        promise = -float(np.sum(step * state.gradient))
+        noise = 1e-14 * abs(state.value)
+        length = 1.0
+        while (trial := state.moved(length * step)).value > (
+            state.value - 0.1 * length * promise + noise
+        ):
+            rise = trial.value - state.value + length * promise
+            length *= float(np.clip(length * promise / (2 * rise), 0.1, 0.6))
+            if length < 1e-6:
+                return state
+        overshot = np.sum(trial.gradient * state.gradient, axis=1) < -0.5 * pull**2
+        radius *= np.where(overshot, 0.5, 2.0) if length == 1 else max(length, 0.25)
+        state = trial
+        if DEBUG:
+            print(
+                f"      promise/tol {promise / tolerance:9.3g} len {length:.2f} radius {np.median(radius) / typical:.3g} contested/N {state.contested / problem.unknowns:.1f}"
+            )
+        if promise < tolerance and length == 1:
+            break
+    return state
+
+
+RADIUS = 10
+DEBUG = False
