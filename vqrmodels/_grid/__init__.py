@@ -1,0 +1,1 @@
+"""Reference laws, their grids, and the linear maps from potentials to derivatives."""

@@ -1,0 +1,89 @@
+"""What every grid offers: its points, and sparse linear maps from potentials to their gradient."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from vqrmodels._errors import InputError
+from vqrmodels._grid.laws import Law
+from vqrmodels._types import Array
+
+
+class Grid(ABC):
+    """`points` (m, d) with `mass` (m,), standing for `law`.
+
+    `nodes` are the ranks at which surfaces are reported: the points themselves, unless a user's
+    axes put the points off their cells' centres. The gradient at any rank is taken in two linear
+    steps: `slopes` turns potentials into a table, and `interpolation` reads that table.
+    """
+
+    def __init__(self, law: Law, points: Array, mass: Array, nodes: Array, label: str) -> None:
+        self.law, self.points, self.mass, self.nodes, self.label = law, points, mass, nodes, label
+        self.m, self.d = points.shape
+
+    shape: tuple[int, ...] | None = None
+    """Points per axis for a lattice, whose last axis runs fastest."""
+
+    @property
+    @abstractmethod
+    def slopes(self) -> sparse.csr_array:
+        """The map from potentials to the table that `interpolation` reads."""
+
+    @abstractmethod
+    def interpolation(self, u: Array) -> sparse.csr_array:
+        """Row ``i * d + j`` reads component j of the gradient at ``u[i]`` from the table."""
+
+    @abstractmethod
+    def roughness(self) -> sparse.csr_array:
+        """A map from potentials to second derivatives, up to scale."""
+
+    def gradient(self, u: Array) -> sparse.csr_array:
+        """Row ``i * d + j`` turns potentials into component j of their gradient at ``u[i]``."""
+        return self.interpolation(u) @ self.slopes
+
+    def to_chart(self, u: Array) -> Array:
+        """Coordinates of about unit spread in which quantiles are nearest to linear."""
+        return (u - self.law.centre) / self.spread
+
+    def from_chart(self, z: Array) -> Array:
+        return np.clip(z * self.spread + self.law.centre, self.law.lower, self.law.upper)
+
+    @property
+    def spread(self) -> Array:
+        """The nodes' standard deviation on each axis."""
+        return np.sqrt(self.mass @ (self.nodes - self.mass @ self.nodes) ** 2)
+
+    def checked(self, u: Any, missing: bool = False) -> Array:
+        """A user's rank or ranks as (k, d); None is the centre. `missing` admits NaN among several."""
+        if u is None:
+            return self.law.centre[None].copy()
+        try:
+            ranks = np.array(np.asarray(u), dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"u must be {self.d} number(s) per rank, not {u!r}.") from error
+        if ranks.ndim < 2:
+            ranks = ranks.reshape(-1, 1) if self.d == 1 else ranks.reshape(1, -1)
+        if ranks.ndim > 2 or ranks.shape[1] != self.d:
+            raise InputError(
+                f"u needs {self.d} number(s) per rank, one for each outcome, such as "
+                f"{self.law.centre.round(3).tolist()}; it has the shape {np.shape(u)}."
+            )
+        outside = ~self.law.contains(ranks)
+        if missing and len(ranks) > 1:
+            outside &= ~np.isnan(ranks).any(axis=1)
+        if outside.any():
+            raise InputError(
+                f"u = {ranks[outside][0].tolist()} is outside the support of the "
+                f"{self.law.name} reference, which needs {self.law.support}."
+            )
+        return ranks
+
+
+def rows_of(weights: Array, columns: Array, width: int) -> sparse.csr_array:
+    """The sparse matrix with one row of entries per leading index of `weights` and `columns`."""
+    starts = np.arange(0, weights.size + 1, weights.shape[-1])
+    return sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(starts) - 1, width))

@@ -1,0 +1,118 @@
+"""A product of axes whose cells have equal mass, differentiated across the cells' boundaries."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from vqrmodels._grid.base import Grid, rows_of
+from vqrmodels._grid.laws import Law
+from vqrmodels._types import Array
+
+_EDGE = 1e-4  # the uniform ranks 0 and 1 are read as the normal scores of this and 1 less this
+_TAIL_BASE = 0.5  # a tail's slope is measured over at least this many normal scores
+_SIDEWAYS = 3.0  # a normal rank's effect on the other outcomes is held constant past this
+
+
+def centres(law: Law, size: int) -> Array:
+    """The means of `size` equally likely cells of one coordinate."""
+    if law.name == "uniform":
+        return (np.arange(size) + 0.5) / size
+    edges = special.ndtri(np.arange(size + 1) / size)
+    return -np.diff(np.exp(-(edges**2) / 2)) * size / math.sqrt(2 * math.pi)
+
+
+class Lattice(Grid):
+    """For the uniform and normal laws.
+
+    The difference of two neighbouring potentials, over their distance, is the gradient's component
+    at the boundary between their cells. Between boundaries we interpolate multilinearly. Past the
+    outermost boundary of its own axis a component continues linearly in normal scores, so the
+    tails are Gaussian in shape.
+    """
+
+    shape: tuple[int, ...]
+
+    def __init__(self, law: Law, axes: list[Array]) -> None:
+        self.axes = axes
+        self.shape = tuple(len(axis) for axis in axes)
+        self._centres = [centres(law, size) for size in self.shape]
+        self._boundaries = [law.from_cube(np.arange(1, size) / size) for size in self.shape]
+        m = math.prod(self.shape)
+        label = " x ".join(map(str, self.shape))
+        super().__init__(law, _product(axes), np.full(m, 1 / m), _product(self._centres), label)
+
+    @cached_property
+    def slopes(self) -> sparse.csr_array:
+        return self._along_axes(1, [1 / np.diff(axis) for axis in self.axes])
+
+    def roughness(self) -> sparse.csr_array:
+        return self._along_axes(2, [np.full(size - 2, float(size)) for size in self.shape])
+
+    def _along_axes(self, order: int, factors: list[Array]) -> sparse.csr_array:
+        """Stack each axis' differences of `order`, times that axis' factors."""
+        index = np.arange(self.m).reshape(self.shape)
+        signs = np.diff(np.eye(order + 1), order)[:, 0]
+        weights, columns = [], []
+        for j, factor in enumerate(factors):
+            window = index.take(np.arange(len(factor))[:, None] + np.arange(order + 1), axis=j)
+            factor = factor.reshape(-1, *[1] * (self.d - j))
+            window = np.moveaxis(window, j + 1, -1)
+            columns.append(window.reshape(-1, order + 1))
+            weights.append(np.broadcast_to(factor * signs, window.shape).reshape(-1, order + 1))
+        return rows_of(np.vstack(weights), np.vstack(columns), self.m)
+
+    def interpolation(self, u: Array) -> sparse.csr_array:
+        count, d = u.shape
+        sideways = [
+            _bracket(self._centres[j], np.clip(u[:, j], -_SIDEWAYS, _SIDEWAYS)) for j in range(d)
+        ]
+        weights, columns = np.empty((count, d, 2**d)), np.empty((count, d, 2**d), np.int32)
+        offset = 0
+        for j in range(d):
+            corners: list[tuple[Array | float, Array | int]] = [(1.0, 0)]
+            for axis, size in enumerate(self.shape):
+                low, high, share = self._own_bracket(j, u[:, j]) if axis == j else sideways[axis]
+                corners = [
+                    (weight * part, index * (size - (axis == j)) + end)
+                    for weight, index in corners
+                    for part, end in ((1 - share, low), (share, high))
+                ]
+            for k, (weight, index) in enumerate(corners):
+                weights[:, j, k], columns[:, j, k] = weight, index + offset
+            offset += self.m // self.shape[j] * (self.shape[j] - 1)
+        return rows_of(weights, columns, offset)
+
+    def _own_bracket(self, j: int, u: Array) -> tuple[Array, Array, Array]:
+        boundaries = self._boundaries[j]
+        last = len(boundaries) - 1
+        if not last:
+            return np.zeros(len(u), int), np.zeros(len(u), int), np.zeros(len(u))
+        low, high, share = _bracket(boundaries, u)
+        scores = self.to_chart(boundaries)
+        base = min(int(np.searchsorted(scores, scores[0] + _TAIL_BASE)), last)
+        for tail, a, b in ((u < boundaries[0], 0, base), (u > boundaries[-1], last - base, last)):
+            low[tail], high[tail] = a, b
+            share[tail] = (self.to_chart(u[tail]) - scores[a]) / (scores[b] - scores[a])
+        return low, high, share
+
+    def to_chart(self, u: Array) -> Array:
+        return special.ndtri(_EDGE + (1 - 2 * _EDGE) * u) if self.law.name == "uniform" else u
+
+    def from_chart(self, z: Array) -> Array:
+        if self.law.name != "uniform":
+            return z
+        return np.clip((special.ndtr(z) - _EDGE) / (1 - 2 * _EDGE), 0.0, 1.0)
+
+
+def _bracket(knots: Array, at: Array) -> tuple[Array, Array, Array]:
+    """The two knots around each point, or the nearest two, and the upper one's linear weight."""
+    low = np.searchsorted(knots[1:-1], at, side="right")
+    return low, low + 1, (at - knots[low]) / np.diff(knots)[low]
+
+
+def _product(axes: list[Array]) -> Array:
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

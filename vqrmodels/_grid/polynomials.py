@@ -1,0 +1,62 @@
+"""Least-squares polynomial summaries of the potentials: linear maps that average away their noise."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from vqrmodels._errors import InputError
+from vqrmodels._grid.base import Grid
+from vqrmodels._types import Array
+
+Powers = tuple[int, ...]
+"""A monomial as its axes, with repeats: (0, 0, 1) is u1^2 u2."""
+
+
+def monomials(d: int, degree: int) -> list[Powers]:
+    """All monomials up to `degree`, the constant first."""
+    axes = range(d)
+    return [
+        powers
+        for order in range(degree + 1)
+        for powers in itertools.combinations_with_replacement(axes, order)
+    ]
+
+
+def coefficients(grid: Grid, basis: list[Powers], weights: Array) -> dict[Powers, Array]:
+    """For each monomial that the grid identifies, the m-vector that gives its coefficient.
+
+    The fit is in the points less their weighted mean. A monomial that earlier ones of `basis`
+    already span on the grid, as a cube does on three levels, is left out.
+    """
+    weights = weights / weights.sum()
+    centred = grid.points - weights @ grid.points
+    spread = np.sqrt(weights @ centred**2)
+    root = np.sqrt(weights)
+    standard = centred / np.where(spread > 0, spread, 1.0)
+    kept, orthonormal = {}, np.empty((grid.m, 0))
+    for powers in basis:
+        column = standard[:, list(powers)].prod(axis=1) * root
+        rest = column - orthonormal @ (orthonormal.T @ column)
+        if (length := np.linalg.norm(rest)) > 1e-6:
+            kept[powers] = column
+            orthonormal = np.column_stack([orthonormal, rest / length])
+    fit = (
+        np.linalg.solve(orthonormal.T @ np.column_stack(list(kept.values())), orthonormal.T) * root
+    )
+    return {
+        powers: row / spread[list(powers)].prod() for powers, row in zip(kept, fit, strict=True)
+    }
+
+
+def cross_derivatives(grid: Grid, weights: Array) -> Array:
+    """For each pair of axes, the m-vector that gives its cross term in a quadratic fit."""
+    pairs = list(itertools.combinations(range(grid.d), 2))
+    fit = coefficients(grid, monomials(grid.d, 2), weights)
+    if not all(pair in fit for pair in pairs):
+        raise InputError(
+            f"{np.count_nonzero(weights)} grid points cannot identify the cross-derivatives of "
+            f"{grid.d} outcomes. Use a grid with more points, or a wider window."
+        )
+    return np.array([fit[pair] for pair in pairs])

@@ -1,0 +1,77 @@
+"""Points in no pattern, differentiated by local quadratic fits."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from vqrmodels._grid.base import Grid, rows_of
+from vqrmodels._types import Array
+
+
+def quadratic_terms(d: int) -> int:
+    """The coefficients of a quadratic in d variables."""
+    return (d + 1) * (d + 2) // 2
+
+
+class Scattered(Grid):
+    """Each point has a weighted quadratic fit to the potentials of its nearest neighbours.
+
+    The gradient at a rank blends the gradients of the nearest points' fits, with weights that
+    vanish at the next nearest, so it is continuous, and exact for quadratic potentials.
+    """
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.to_chart(self.points))
+
+    @cached_property
+    def _fits(self) -> tuple[Array, Array]:
+        """Neighbours (m, k), and their weights (m, d, 1 + d, k) in the gradient and its slopes."""
+        z, d = self._tree.data, self.d
+        count = min(self.m, int(2.5 * quadratic_terms(d)) - 2 * (d == 1))
+        distances, near = self._tree.query(z, k=count)
+        reach = distances[:, -1:]
+        offsets = (z[near] - z[:, None]) / reach[..., None]
+        first, second = np.triu_indices(d)
+        design = np.dstack(
+            [np.ones(near.shape), offsets, offsets[..., first] * offsets[..., second]]
+        )
+        root = np.exp(-((distances / reach) ** 2))
+        design *= root[..., None]
+        # A faint ridge on the curvature alone decides it where the neighbours do not.
+        ridge = np.diag(np.r_[np.full(1 + d, 1e-14), np.full(len(first), 1e-9)])
+        transposed = design.swapaxes(1, 2)
+        fit = np.linalg.solve(transposed @ design + ridge, transposed) * root[:, None]
+        weights = np.zeros((self.m, d, 1 + d, count))
+        weights[:, :, 0] = fit[:, 1 : 1 + d] / reach[..., None]
+        curvature = fit[:, 1 + d :] / reach[..., None] ** 2
+        weights[:, first, 1 + second] += curvature
+        weights[:, second, 1 + first] += curvature
+        return near, weights / self.spread[:, None, None]
+
+    @cached_property
+    def slopes(self) -> sparse.csr_array:
+        near, weights = self._fits
+        return rows_of(weights, np.broadcast_to(near[:, None, None], weights.shape), self.m)
+
+    def roughness(self) -> sparse.csr_array:
+        near, weights = self._fits
+        laplacian = np.einsum("kjjn,j->kn", weights[:, :, 1:], self.spread)
+        return rows_of(laplacian, near, self.m)
+
+    def interpolation(self, u: Array) -> sparse.csr_array:
+        z, d = self.to_chart(u), self.d
+        distances, near = self._tree.query(z, k=min(2 * d + 3, self.m))
+        near = near[:, :-1]
+        blend = (distances[:, -1:] - distances[:, :-1]) ** 2 + 1e-18
+        blend /= blend.sum(axis=1, keepdims=True)
+        taylor = np.dstack([np.ones(near.shape), z[:, None] - self._tree.data[near]])
+        columns = (near[:, None, :] * d + np.arange(d)[:, None])[..., None] * (1 + d)
+        columns = columns + np.arange(1 + d)
+        weights = np.broadcast_to((taylor * blend[..., None])[:, None], columns.shape)
+        flat = (len(u), d, near.shape[1] * (1 + d))
+        return rows_of(weights.reshape(flat), columns, self.m * d * (1 + d))
