@@ -1,1 +1,39 @@
-"""Vector quantile regression for statsmodels."""
+"""Vector quantile regression for statsmodels: exact, certified, and with standard errors."""
+
+from vqrmodels import datasets, reference, solvers
+from vqrmodels._errors import (
+    CertificateError,
+    InputError,
+    MissingExtraError,
+    SolverError,
+    SolverUnavailableError,
+    TimeLimitError,
+    VQRError,
+    VQRWarning,
+)
+from vqrmodels._model import VQR, load
+from vqrmodels._results.results import VQRResults
+from vqrmodels._version import __version__
+from vqrmodels.solvers import available_solvers
+
+__all__ = [
+    "VQR",
+    "CertificateError",
+    "InputError",
+    "MissingExtraError",
+    "SolverError",
+    "SolverUnavailableError",
+    "TimeLimitError",
+    "VQRError",
+    "VQRResults",
+    "VQRWarning",
+    "__version__",
+    "available_solvers",
+    "datasets",
+    "load",
+    "reference",
+    "solvers",
+]
+
+# Pickles name a class by its module, so they get the public one, which will never move.
+VQR.__module__ = VQRResults.__module__ = __name__

@@ -1,0 +1,121 @@
+"""The saved file: a ZIP of one JSON header and NumPy arrays, with no pickle in it."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from scipy import sparse
+
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
+from vqrmodels._version import __version__
+
+FORMAT_VERSION = 1
+_HEADER = "vqrmodels.json"
+
+Sections = dict[str, tuple[dict[str, Any], dict[str, Array]]]
+"""Named parts of a state, each as what JSON can hold and its arrays."""
+File = str | os.PathLike[str] | IO[bytes]
+
+
+def check_version(version: Any) -> None:
+    """Refuse a state from a later release."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"These results were saved in format {version} by a newer vqrmodels; this release "
+            f"({__version__}) reads formats up to {FORMAT_VERSION}. Upgrade vqrmodels."
+        )
+
+
+def write(file: File, sections: Sections) -> None:
+    """Write to an open file, or to a path by way of a new file that then replaces the old."""
+    if not isinstance(file, str | os.PathLike):
+        _write(file, sections)
+        return
+    path = Path(os.path.realpath(os.path.expanduser(file)))
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with open(draft, "xb") as stream:
+            _write(stream, sections)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.is_file():
+            shutil.copymode(path, draft)
+        os.replace(draft, path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), os.fspath(file)) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _write(stream: IO[bytes], sections: Sections) -> None:
+    header = {
+        "format_version": FORMAT_VERSION,
+        "release": __version__,
+        "sections": {name: meta for name, (meta, _) in sections.items()},
+    }
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_HEADER, json.dumps(header))
+        for section, (_, arrays) in sections.items():
+            for name, array in arrays.items():
+                with archive.open(f"{section}/{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
+
+
+def read(file: File) -> Sections:
+    """The inverse of `write`."""
+    try:
+        source = os.path.expanduser(file) if isinstance(file, str | os.PathLike) else file
+        with zipfile.ZipFile(source) as archive:
+            header = json.loads(archive.read(_HEADER))
+            check_version(header["format_version"])
+            sections: Sections = {name: (meta, {}) for name, meta in header["sections"].items()}
+            for member in archive.namelist():
+                if member.endswith(".npy"):
+                    section, name = member.removesuffix(".npy").split("/")
+                    with archive.open(member) as stream:
+                        sections[section][1][name] = np.lib.format.read_array(stream)
+                        stream.read()  # the checksum is tested at the member's end
+    except InputError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+        RuntimeError,
+    ) as error:
+        raise damaged(file, error) from error
+    return sections
+
+
+def damaged(file: object, error: Exception) -> InputError:
+    return InputError(
+        f"{getattr(file, '__fspath__', lambda: file)()!r} is truncated or damaged, or was not "
+        f"written by VQRResults.save ({error}). Restore it from a copy, or save the results again."
+    )
+
+
+def pack_sparse(name: str, matrix: sparse.csr_array) -> dict[str, Array]:
+    parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+    return {f"{name}_{part}": array for part, array in parts.items()} | {
+        f"{name}_shape": np.array(matrix.shape)
+    }
+
+
+def unpack_sparse(name: str, arrays: Mapping[str, Array]) -> sparse.csr_array:
+    parts = tuple(arrays[f"{name}_{part}"] for part in ("data", "indices", "indptr"))
+    return sparse.csr_array(parts, shape=tuple(arrays[f"{name}_shape"]))

@@ -1,0 +1,1 @@
+"""Standard errors, bands and tests for linear functions of the potentials."""

@@ -1,0 +1,136 @@
+"""What every kind of covariance offers, and the intervals and p-values that follow from it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from vqrmodels import _options
+from vqrmodels._errors import InputError
+from vqrmodels._quantiles import Linear
+from vqrmodels._types import Array
+
+_BAND_DRAWS = 10_000
+
+
+class Covariance(ABC):
+    """The sampling distribution of the potentials, seen through linear functions of them.
+
+    `kind` is the user's `cov_type`. With few clusters, `dof` makes the statistics t and F.
+    """
+
+    kind: str
+    clusters: int | None = None
+
+    @property
+    def dof(self) -> float:
+        return np.inf if self.clusters is None else self.clusters - 1.0
+
+    @property
+    def joint_dof(self) -> float:
+        """The degrees of freedom of an estimated covariance matrix."""
+        return self.dof
+
+    @abstractmethod
+    def matrix(self, linear: Linear) -> Array:
+        """The functions' covariance, (q, q)."""
+
+    @abstractmethod
+    def std_errors(self, linear: Linear) -> Array:
+        """The root of its diagonal, found without the rest."""
+
+    @abstractmethod
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What JSON can hold, and arrays: enough for every method here, without the rows."""
+
+    def require(self) -> None:
+        """Raise if there are no standard errors."""
+        if self.kind == "none":
+            raise _no_errors()
+
+    def pvalues(self, statistics: Array) -> Array:
+        """Two-sided, for estimates over their standard errors."""
+        if self.clusters is None:
+            return 2 * special.ndtr(-np.abs(statistics))
+        return 2 * special.stdtr(self.dof, -np.abs(statistics))
+
+    def interval(self, linear: Linear, estimates: Array, errors: Array, alpha: float) -> Array:
+        """Pointwise limits, (2, q)."""
+        level = 1 - alpha / 2
+        critical = (
+            special.ndtri(level) if self.clusters is None else special.stdtrit(self.dof, level)
+        )
+        return estimates + np.outer([-critical, critical], errors)
+
+    def largest_statistics(self, linear: Linear) -> Array:
+        """Draws of the largest of the functions' errors, each over its standard error."""
+        matrix = self.matrix(linear)
+        errors = np.sqrt(np.diag(matrix))
+        errors = np.where(errors > 0, errors, np.inf)
+        values, vectors = np.linalg.eigh(matrix / np.outer(errors, errors))
+        # The symmetric root depends smoothly on the matrix; the eigenvectors alone do not.
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        rng = np.random.default_rng(0)
+        blocks = (rng.standard_normal((_BAND_DRAWS // 10, len(root))) @ root for _ in range(10))
+        largest = np.concatenate([np.abs(block).max(axis=1) for block in blocks])
+        if self.clusters is None:
+            return largest
+        return largest / np.sqrt(rng.chisquare(self.dof, len(largest)) / self.dof)
+
+    def table(
+        self, linear: Linear, potentials: Array, alpha: float, bands: Array | None = None
+    ) -> pd.DataFrame:
+        """Estimates with their errors, p-values and intervals.
+
+        `bands` labels the functions: those with one label get limits that hold for all at once.
+        """
+        alpha = _options.probability("alpha", alpha)
+        estimates, errors = linear(potentials), self.std_errors(linear)
+        lower, upper = self.interval(linear, estimates, errors, alpha)
+        table = pd.DataFrame({"estimate": estimates, "std_err": errors})
+        table["pvalue"] = self.pvalues((table["estimate"] / table["std_err"]).to_numpy())
+        table["ci_lower"], table["ci_upper"] = lower, upper
+        if bands is not None:
+            half = np.empty(len(linear))
+            for label in np.unique(bands):
+                rows = np.flatnonzero(bands == label)
+                largest = self.largest_statistics(linear[rows])
+                half[rows] = errors[rows] * np.quantile(largest, 1 - alpha, method="higher")
+            table["band_lower"], table["band_upper"] = estimates - half, estimates + half
+        return table
+
+
+class NoCovariance(Covariance):
+    """For ``cov_type="none"``: tables hold NaN for errors, and tests refuse."""
+
+    kind = "none"
+
+    def matrix(self, linear: Linear) -> Array:
+        raise _no_errors()
+
+    def std_errors(self, linear: Linear) -> Array:
+        return np.full(len(linear), np.nan)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {}, {}
+
+
+def _no_errors() -> InputError:
+    return InputError(
+        "This fit has cov_type='none', so it has no standard errors. "
+        "Refit with cov_type='robust', or call bootstrap()."
+    )
+
+
+def cluster_codes(groups: Array) -> Array:
+    """Labels as the numbers 0, 1, ..., in order of first appearance."""
+    if groups.ndim != 1 and groups.shape[1:] != (1,):
+        raise InputError("groups must be one column: clustering in several ways is not supported.")
+    codes = pd.factorize(groups.ravel())[0]
+    if codes.max() < 1:
+        raise InputError("groups has a single cluster. Clustered errors need many, at least two.")
+    return codes

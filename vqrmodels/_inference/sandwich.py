@@ -1,0 +1,183 @@
+"""The sandwich covariance ``H^-1 S H^-1`` of the potentials, as an M-estimator.
+
+H is the entropic Hessian at a bandwidth, and S the covariance of the rows' scores. Both are sparse.
+A function's variance takes one solve with H's Cholesky factor; the inverse is never formed.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from vqrmodels._archive import pack_sparse, unpack_sparse
+from vqrmodels._estimation import Solution, explained
+from vqrmodels._grid.base import Grid
+from vqrmodels._inference.covariance import Covariance
+from vqrmodels._monitor import Monitor
+from vqrmodels._quantiles import Linear
+from vqrmodels._specification import Data
+from vqrmodels._transport.curvature import Curvature, block_size
+from vqrmodels._transport.entropic import Accuracy, Smoothed, shares
+from vqrmodels._transport.pairs import Pairs
+from vqrmodels._transport.problem import Problem
+from vqrmodels._types import Array
+
+_DEPTH = 8.0  # pairs further than so many bandwidths below a row's best are left out
+_TIE = 1e-6  # of the usual gap: closer scores share a row of an exact fit equally
+_SOLVED_AT_ONCE = 4_000_000  # numbers
+HARD = True
+
+
+def default_width(problem: Problem) -> float:
+    """The bandwidth of an exact fit, calibrated by ``benchmarks/coverage.py``."""
+    return problem.usual_gap * float(
+        np.clip(0.6 * (problem.unknowns / problem.n) ** (1 / 3), 0.01, 1)
+    )
+
+
+@dataclass(frozen=True)
+class Slices:
+    """``H = bread - border' border`` and ``S = meat + root' root``, in the problem's units."""
+
+    bread: sparse.csr_array
+    border: sparse.csr_array
+    meat: sparse.csr_array
+    root: sparse.csr_array
+    bandwidth: float
+
+
+def slices(
+    data: Data, grid: Grid, solution: Solution, clusters: Array | None, bandwidth: float | None
+) -> Slices:
+    """The sandwich of a solution; `clusters` numbers the rows of positive weight."""
+    problem, b = solution.problem(data.positive(), grid)
+    n, (m, p) = problem.n, problem.shape
+    unit = solution.coordinates.grid_scale
+    width = bandwidth / unit if bandwidth else solution.width or default_width(problem)
+    smoothed = Smoothed(problem, b, np.full(n, width), Accuracy(_DEPTH, _DEPTH), Monitor())
+    bread, border = smoothed.hessian().export()
+    del smoothed
+    share = shares(problem, b, solution.width or _TIE * problem.usual_gap, _DEPTH)
+    if clusters is None:
+        meat, root = _independent(problem, share, soft=bool(solution.width) or not HARD)
+        return Slices(
+            bread, border, meat * (n / (n - p)), root * np.sqrt(n / (n - p)), width * unit
+        )
+    count = int(clusters.max()) + 1
+    root = _summed_scores(problem, share, clusters, count)
+    root *= np.sqrt(count / (count - 1) * (n - 1) / (n - p))
+    meat = sparse.csr_array((m * p, m * p))
+    if root.nnz > (m * p) ** 2:  # the product is then the smaller
+        meat, root = sparse.csr_array(root.T @ root), root[:0]
+    return Slices(bread, border, meat, root, width * unit)
+
+
+def _independent(
+    problem: Problem, share: Pairs, soft: bool
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The sum of the rows' squared scores, as (meat, root).
+
+    A hard assignment e_k gives the block ``x x'`` at point k. Soft shares s give ``s s' kron x x'``,
+    which is those blocks less a matrix of the Hessian's form.
+    """
+    (m, p), x = problem.shape, problem.x
+    amounts = share.values * problem.weights[share.rows] ** 2
+    blocks = np.stack([share.deliver(amounts * x[share.rows, a], x, m) for a in range(p)], axis=1)
+    meat = sparse.csr_array(sparse.bsr_array((blocks, np.arange(m), np.arange(m + 1))))
+    if not soft:
+        return meat, meat[:0]
+    links = Curvature(m, p, block_size(share.ends[1] - share.ends[0], m, p))
+    links.add(share.carrying(amounts), x)
+    band, border = links.export()
+    return meat - band, border
+
+
+def _summed_scores(problem: Problem, share: Pairs, clusters: Array, count: int) -> sparse.csr_array:
+    (m, p), rows = problem.shape, share.rows
+    amounts = share.values * problem.weights[rows]
+    parts = [
+        sparse.csr_array(
+            (amounts * problem.x[rows, a], (clusters[rows], share.cells * p + a)), (count, m * p)
+        )
+        for a in range(p)
+    ]
+    return sum(parts[1:], parts[0])
+
+
+class Sandwich(Covariance):
+    """Built by `make` on first use, and factorised once."""
+
+    def __init__(
+        self, make: Callable[[], Slices], grid: Grid, solution: Solution, clusters: int | None
+    ) -> None:
+        self.kind, self.clusters = "robust" if clusters is None else "cluster", clusters
+        self._source: Callable[[], Slices] | Slices = make
+        self._order, self._unit = solution.coordinates.order, solution.coordinates.score_unit
+        self._mass, self._p = grid.mass[self._order], solution.potentials.shape[1]
+        self._factor: Curvature | None = None
+        self._lock = threading.RLock()
+
+    @property
+    def slices(self) -> Slices:
+        with self._lock, explained("The covariance"):
+            if not isinstance(self._source, Slices):
+                self._source = self._source()
+            return self._source
+
+    def _influence(self, linear: Linear) -> Array:
+        """``H^-1`` times each function's weights, (mp, q).
+
+        Centring it under the grid's masses lets the scores' constant part, mu kron x, drop out.
+        """
+        with self._lock:
+            if self._factor is None:
+                bread = self.slices.bread
+                factor = Curvature.restore(self._p, bread, self.slices.border)
+                typical = max(float(np.median(bread.diagonal())), 1.0)
+                ridge = np.full((len(self._mass), 1), 1e-10 * typical)
+                ridge[np.argmax(bread.diagonal()[:: self._p])] = typical  # pins one point
+                factor.factorise(ridge)
+                self._factor = factor
+        solved = self._factor.solve(linear.dense()[:, self._order])
+        solved -= np.einsum("k,qka->qa", self._mass, solved)[:, None]
+        return np.ascontiguousarray(solved.reshape(len(linear), -1).T) * self._unit
+
+    def matrix(self, linear: Linear) -> Array:
+        with explained("The covariance"):
+            influence = self._influence(linear)
+            rooted = self.slices.root @ influence
+            matrix = influence.T @ (self.slices.meat @ influence) + rooted.T @ rooted
+        return (matrix + matrix.T) / 2
+
+    def std_errors(self, linear: Linear) -> Array:
+        meat, root = self.slices.meat, self.slices.root
+        variances, step = np.empty(len(linear)), max(_SOLVED_AT_ONCE // max(root.shape), 16)
+        with explained("The covariance"):
+            for start in range(0, len(linear), step):
+                influence = self._influence(linear[start : start + step])
+                variances[start : start + step] = np.einsum(
+                    "iq,iq->q", influence, meat @ influence
+                ) + np.sum((root @ influence) ** 2, axis=0)
+        return np.sqrt(np.maximum(variances, 0.0))
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        arrays = {}
+        for name in _MATRICES:
+            arrays |= pack_sparse(name, getattr(self.slices, name))
+        return {"clusters": self.clusters, "bandwidth": self.slices.bandwidth}, arrays
+
+    @classmethod
+    def from_state(
+        cls, meta: dict[str, Any], arrays: dict[str, Array], grid: Grid, solution: Solution
+    ) -> Sandwich:
+        matrices = {name: unpack_sparse(name, arrays) for name in _MATRICES}
+        saved = Slices(**matrices, bandwidth=meta["bandwidth"])
+        return cls(lambda: saved, grid, solution, meta["clusters"])
+
+
+_MATRICES = ("bread", "border", "meat", "root")

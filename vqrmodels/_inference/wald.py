@@ -1,0 +1,58 @@
+"""Joint tests of linear restrictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from vqrmodels._errors import InputError
+from vqrmodels._inference.covariance import Covariance
+from vqrmodels._quantiles import Linear
+from vqrmodels._types import Array
+
+
+@dataclass(frozen=True)
+class WaldTest:
+    """A joint test.
+
+    Attributes
+    ----------
+    null : str
+        The hypothesis, in words.
+    statistic : float
+        The Wald statistic.
+    df : int
+        The number of restrictions.
+    pvalue : float
+        From the chi-squared distribution; from Hotelling's where the covariance rests on a finite
+        number of clusters or bootstrap draws.
+    """
+
+    null: str
+    statistic: float
+    df: int
+    pvalue: float
+
+    def __str__(self) -> str:
+        return (
+            f"H0: {self.null}\nWald = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}"
+        )
+
+
+def wald_test(null: str, linear: Linear, potentials: Array, covariance: Covariance) -> WaldTest:
+    """Test that the linearly independent functions `linear` are all zero."""
+    matrix, q, dof = covariance.matrix(linear), len(linear), covariance.joint_dof
+    if q > dof:
+        raise InputError(
+            f"A joint test of {q} restrictions needs more than {q} clusters and bootstrap draws; "
+            f"there are {dof + 1:.0f}. Test fewer terms, or use more of them."
+        )
+    errors = np.sqrt(np.diag(matrix))
+    ratios = linear(potentials) / errors
+    statistic = float(ratios @ np.linalg.pinv(matrix / np.outer(errors, errors), 1e-13) @ ratios)
+    if np.isinf(dof):
+        return WaldTest(null, statistic, q, float(special.chdtrc(q, statistic)))
+    scaled = statistic * (dof - q + 1) / (dof * q)
+    return WaldTest(null, statistic, q, float(special.fdtrc(q, dof - q + 1, scaled)))

@@ -1,0 +1,85 @@
+"""What is to be fitted: the rows, their design, the grid and the outcomes' units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from vqrmodels._design import Design, Sample
+from vqrmodels._errors import InputError, check_choice
+from vqrmodels._grid.base import Grid
+from vqrmodels._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Arrays to fit. `endog` is already divided by the outcomes' scale."""
+
+    endog: Array
+    exog: Array
+    weights: Array
+
+    def positive(self) -> Data:
+        """Without the rows of zero weight."""
+        kept = self.weights > 0
+        return self if kept.all() else Data(self.endog[kept], self.exog[kept], self.weights[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """`sample` is None once the data have been removed."""
+
+    design: Design
+    sample: Sample | None
+    grid: Grid
+    scale: Array
+
+    def rows(self, purpose: str) -> Sample:
+        """The sample, for a `purpose` that cannot do without it."""
+        if self.sample is None:
+            raise InputError(
+                f"{purpose} needs the fitted rows, which remove_data() has dropped. "
+                "Pass data where the method takes it, or use results that still hold their rows."
+            )
+        return self.sample
+
+    def data(self, purpose: str) -> Data:
+        sample = self.rows(purpose)
+        endog = sample.endog if (self.scale == 1).all() else sample.endog / self.scale
+        return Data(endog, sample.exog, weights_of(sample))
+
+    def outcome(self, name: Any) -> int:
+        """The position of an outcome given by name or by position."""
+        outcomes = self.design.outcomes
+        if isinstance(name, int | np.integer) and 0 <= name < len(outcomes):
+            return int(name)
+        check_choice("outcome", name, outcomes)
+        return outcomes.index(name)
+
+
+def weights_of(sample: Sample) -> Array:
+    """The rows' weights, ones if none were given."""
+    return np.ones(len(sample.endog)) if sample.weights is None else sample.weights
+
+
+def resolve_scale(scale: Any, sample: Sample, outcomes: list[str]) -> Array:
+    """The user's `scale` option as one positive number per outcome."""
+    if scale is None:
+        return np.ones(len(outcomes))
+    if isinstance(scale, str):
+        check_choice("scale", scale, ["std"])
+        mean = np.average(sample.endog, axis=0, weights=sample.weights)
+        return np.sqrt(np.average((sample.endog - mean) ** 2, axis=0, weights=sample.weights))
+    try:
+        if hasattr(scale, "keys") and set(scale.keys()) == set(outcomes):
+            scale = [scale[name] for name in outcomes]
+        values = np.atleast_1d(np.array(scale, dtype=float))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(outcomes),) or not (np.isfinite(values) & (values > 0)).all():
+        raise InputError(
+            f"scale must be 'std', or one positive number for each of {outcomes}; got {scale!r}."
+        )
+    return values
