@@ -1,0 +1,33 @@
+"""Data sets that several test modules share."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+from vqrmodels.datasets import load_uk_budgets
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def engel_path():
+    path = Path(__file__).parents[2] / "shared" / "data" / "engel.csv"
+    if not path.exists():
+        pytest.skip("Engel's budgets are not at ../shared/data/engel.csv")
+    return path
+
+
+@pytest.fixture
+def engel(engel_path):
+    data = pd.read_csv(engel_path)
+    return data.assign(domestic=data["housing"] + data["heating/lightening"])
+
+
+@pytest.fixture
+def budgets():
+    return load_uk_budgets()
