@@ -27,7 +27,8 @@ _DEFAULTS = {
     # Otherwise the solution comes from updated factors, and loses up to five digits.
     "no_unnecessary_rebuild_refactor": False,
 }
-_COLD = {"solver": "ipm", "run_crossover": "on"}
+# Presolve finds little in a transport program, and cannot be interrupted.
+_COLD = {"solver": "ipm", "run_crossover": "on", "presolve": "off"}
 # Let HiGHS choose primal or dual, and price by Devex: steepest-edge weights cost a solve per row.
 _WARM = {"solver": "simplex", "simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
 _STATUSES: dict[str, Status] = {
