@@ -1,0 +1,15 @@
+"""Tables for people, as text, LaTeX, HTML and CSV. This package knows nothing of models.
+
+    Report(
+        [facts("Fit", {"Rows": Number.count(235)}), estimates("food", frame, alpha=0.05)],
+        notes=["A sentence."],
+    )
+
+Pass every string as it is: each format escapes all that is not a `Number`.
+"""
+
+from vqrmodels._tables.build import counts, estimates, facts
+from vqrmodels._tables.content import Number
+from vqrmodels._tables.report import Report, Table
+
+__all__ = ["Number", "Report", "Table", "counts", "estimates", "facts"]

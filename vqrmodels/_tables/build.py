@@ -1,0 +1,54 @@
+"""The kinds of table, built from mappings and frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from vqrmodels._tables.content import Number
+from vqrmodels._tables.report import Table
+
+
+def facts(title: str, values: Mapping[str, str]) -> Table:
+    """A label and a value to a row."""
+    return Table(title, None, [[label, value] for label, value in values.items()])
+
+
+def counts(title: str, frame: pd.DataFrame) -> Table:
+    """A frame of whole numbers."""
+    rows = [[str(label), *map(Number.count, cells)] for label, *cells in frame.itertuples()]
+    return Table(title, ["", *map(str, frame.columns)], rows)
+
+
+def estimates(
+    title: str,
+    frame: pd.DataFrame,
+    alpha: float,
+    statistic: str | None = "z",
+    heading: str = "coef",
+) -> Table:
+    """A row for each label of the frame's index.
+
+    The frame has `estimate`, `std_err`, `pvalue`, `ci_lower` and `ci_upper`. If it has a `verdict`,
+    that is shown in place of the `statistic`, "z" or "t". With None, only the estimates are shown.
+    """
+    errors = frame["std_err"]
+
+    def measures(name: str) -> list[str]:
+        return list(map(Number.measure, frame[name], errors))
+
+    columns = [("", [str(label) for label in frame.index]), (heading, measures("estimate"))]
+    if statistic is not None:
+        columns.append(("std err", measures("std_err")))
+        if "verdict" not in frame:
+            columns.append((statistic, list(map(Number.statistic, frame["estimate"] / errors))))
+        columns += [
+            (f"P>|{statistic}|", list(map(Number.statistic, frame["pvalue"]))),
+            (f"[{alpha / 2:.10g}", measures("ci_lower")),
+            (f"{1 - alpha / 2:.10g}]", measures("ci_upper")),
+        ]
+        if "verdict" in frame:
+            columns.append(("verdict", frame["verdict"].tolist()))
+    header, cells = zip(*columns, strict=True)
+    return Table(title, list(header), [list(row) for row in zip(*cells, strict=True)])

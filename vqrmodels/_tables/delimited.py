@@ -1,0 +1,24 @@
+"""CSV. Numbers are bare and in full; text is quoted, and never a spreadsheet's formula."""
+
+from __future__ import annotations
+
+import math
+
+from vqrmodels._tables.content import Content, Number
+
+
+def table(content: Content) -> str:
+    rows = [[content.title], *content.lines] if content.title else content.lines
+    return "\n".join(",".join(map(_field, row)) for row in rows)
+
+
+def notes(lines: list[str]) -> str:
+    return "\n".join(map(_field, lines))
+
+
+def _field(cell: str) -> str:
+    if isinstance(cell, Number):
+        return repr(cell.value) if math.isfinite(cell.value) else ""
+    if cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(("=", "+", "-", "@")):
+        cell = "'" + cell
+    return '"' + cell.replace('"', '""') + '"'

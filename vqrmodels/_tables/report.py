@@ -1,0 +1,84 @@
+"""statsmodels' table and summary, with renderers that escape what they are given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from vqrmodels._tables import delimited, latex, markup, text
+from vqrmodels._tables.content import Content, Number, visible
+
+
+class Table(SimpleTable):
+    """Rows that start with a label. Without a `header`, each holds one value, which may wrap.
+
+    The renderers read the cells and `title` as they stand, so edits to them show.
+    """
+
+    def __init__(self, title: str, header: list[str] | None, rows: list[list[str]]) -> None:
+        super().__init__(rows, title=title)
+        if header is not None:
+            self.insert(0, header, datatype="header")
+
+    def as_text(self) -> str:
+        return text.table(self._content())
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        return latex.table(self._content(), center)
+
+    def as_html(self) -> str:
+        return markup.table(self._content())
+
+    def as_csv(self) -> str:
+        return delimited.table(self._content())
+
+    def _content(self) -> Content:
+        rows = [[_cell(each) for each in row] for row in self.data]
+        header = rows.pop(0) if rows and self[0].datatype == "header" else None
+        return Content(self.title or "", header, rows)
+
+
+class Report(Summary):
+    """`tables`, then the notes, which `extra_txt` holds one to a line."""
+
+    def __init__(self, tables: Iterable[SimpleTable], notes: Iterable[str] = ()) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        lines = [f"[{number}] {visible(note)}" for number, note in enumerate(notes, start=1)]
+        self.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
+
+    def as_text(self) -> str:
+        """Plain text, 80 columns wide."""
+        return self._joined([table.as_text() for table in self.tables], text.notes)
+
+    def as_latex(self) -> str:
+        """LaTeX for a document that loads booktabs."""
+        return self._joined([table.as_latex_tabular() for table in self.tables], latex.notes)
+
+    def as_html(self) -> str:
+        """A fragment of HTML."""
+        return self._joined([table.as_html() for table in self.tables], markup.notes)
+
+    def as_csv(self) -> str:
+        """CSV with unrounded numbers. An apostrophe guards text that would start a formula."""
+        return self._joined([table.as_csv() for table in self.tables], delimited.notes)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _joined(self, tables: list[str], notes: Callable[[list[str]], str]) -> str:
+        return "\n\n".join(
+            [*tables, notes(self.extra_txt.split("\n"))] if self.extra_txt else tables
+        )
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Integral):
+        return Number.count(int(value))
+    if isinstance(value, Real):
+        return Number.measure(float(value))
+    return value if isinstance(value, str) else str(value)
