@@ -1,11 +1,11 @@
 """The one layer through which users' data passes: formulas, arrays, checks and new rows."""
 
-from .arrays import from_arrays
-from .build import from_formula
-from .checks import warn_about_outcomes
-from .design import Design, Point, Rows
-from .sample import Sample
-from .scope import caller_namespace
+from vqrmodels._design.arrays import from_arrays
+from vqrmodels._design.build import from_formula
+from vqrmodels._design.checks import warn_about_outcomes
+from vqrmodels._design.design import Design, Point, Rows
+from vqrmodels._design.sample import Sample
+from vqrmodels._design.scope import caller_namespace
 
 __all__ = [
     "Design",

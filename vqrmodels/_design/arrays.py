@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Array
-from .build import build
-from .design import Design
-from .matrices import check_aligned, table_to_fit
-from .sample import Sample
-from .table import Table
+from vqrmodels._design.build import build
+from vqrmodels._design.design import Design
+from vqrmodels._design.matrices import check_aligned, table_to_fit
+from vqrmodels._design.sample import Sample
+from vqrmodels._design.table import Table
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 
 def from_arrays(

@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, check_choice
-from .._types import Array
-from . import dtypes
-from .checks import check_sample, no_constant
-from .coding import Factor, learn_factor, learn_layout
-from .design import Design
-from .expression import Expression, Values
-from .formula import parse
-from .learning import UsedRows
-from .recipe import Recipe, inputs_of
-from .sample import Sample, labelled_frame
-from .scope import CallerScope, Scope
-from .table import Table, as_table
-from .typical import describe
-from .variables import refuse_infinite
+from vqrmodels._design import dtypes
+from vqrmodels._design.checks import check_sample, no_constant
+from vqrmodels._design.coding import Factor, learn_factor, learn_layout
+from vqrmodels._design.design import Design
+from vqrmodels._design.expression import Expression, Values
+from vqrmodels._design.formula import parse
+from vqrmodels._design.learning import UsedRows
+from vqrmodels._design.recipe import Recipe, inputs_of
+from vqrmodels._design.sample import Sample, labelled_frame
+from vqrmodels._design.scope import CallerScope, Scope
+from vqrmodels._design.table import Table, as_table
+from vqrmodels._design.typical import describe
+from vqrmodels._design.variables import refuse_infinite
+from vqrmodels._errors import InputError, check_choice
+from vqrmodels._types import Array
 
 
 def from_formula(

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .._errors import InputError, warn
-from .._types import Array
-from .design import Design
-from .sample import Sample
-from .span import Span
+from vqrmodels._design.design import Design
+from vqrmodels._design.sample import Sample
+from vqrmodels._design.span import Span
+from vqrmodels._errors import InputError, warn
+from vqrmodels._types import Array
 
 _SCALE_RATIO = 100
 _ROUNDED_SUM = 0.05

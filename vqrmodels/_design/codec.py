@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, VQRError
-from .._types import Array
+from vqrmodels._errors import InputError, VQRError
+from vqrmodels._types import Array
 
 VERSION = 1
 

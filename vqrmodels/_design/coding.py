@@ -12,11 +12,11 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._errors import InputError, warn
-from .._types import Array
-from . import dtypes
-from .expression import Expression, Values
-from .variables import Columns, level_codes
+from vqrmodels._design import dtypes
+from vqrmodels._design.expression import Expression, Values
+from vqrmodels._design.variables import Columns, level_codes
+from vqrmodels._errors import InputError, warn
+from vqrmodels._types import Array
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 10**9

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, check_choice, unknown
-from .._types import Array
-from . import dtypes
-from .codec import VERSION, Reader, Writer, reading
-from .effects import average_effects
-from .matrices import check_aligned, is_named, table_by_position
-from .recipe import Recipe, inputs_of
-from .table import Table, as_table, has_names
-from .variables import refuse_infinite
+from vqrmodels._design import dtypes
+from vqrmodels._design.codec import VERSION, Reader, Writer, reading
+from vqrmodels._design.effects import average_effects
+from vqrmodels._design.matrices import check_aligned, is_named, table_by_position
+from vqrmodels._design.recipe import Recipe, inputs_of
+from vqrmodels._design.table import Table, as_table, has_names
+from vqrmodels._design.variables import refuse_infinite
+from vqrmodels._errors import InputError, check_choice, unknown
+from vqrmodels._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._errors import InputError
-from .._types import Array
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 _PLAIN_NUMBER = re.compile(r"[+-]?((?!0\d)\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan|", re.I)
 _DRESSING = r"[\s$€£¥₹%()+\-\u2212]*"

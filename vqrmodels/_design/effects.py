@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Array
-from .coding import Factor, gaps_in
-from .recipe import Recipe
-from .selection import check_weights, read_weights
-from .table import Table
-from .variables import Columns, any_of, take
+from vqrmodels._design.coding import Factor, gaps_in
+from vqrmodels._design.recipe import Recipe
+from vqrmodels._design.selection import check_weights, read_weights
+from vqrmodels._design.table import Table
+from vqrmodels._design.variables import Columns, any_of, take
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 _RELATIVE_STEP = 1e-5
 _LEAST_STEP = 1e-11

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from .._errors import InputError, VQRError, VQRWarning
-from .._types import Array
-from . import dtypes, transforms
-from .formula import QUOTE_HINT
-from .rewrite import Rewriter
-from .scope import Scope
-from .table import as_series, is_scalar
-from .variables import Columns
+from vqrmodels._design import dtypes, transforms
+from vqrmodels._design.formula import QUOTE_HINT
+from vqrmodels._design.rewrite import Rewriter
+from vqrmodels._design.scope import Scope
+from vqrmodels._design.table import as_series, is_scalar
+from vqrmodels._design.variables import Columns
+from vqrmodels._errors import InputError, VQRError, VQRWarning
+from vqrmodels._types import Array
 
 Values: TypeAlias = Array | pd.Series
 """An evaluated factor: floats of shape (n, k), or a categorical Series."""

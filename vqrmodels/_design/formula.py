@@ -7,7 +7,7 @@ import re
 
 import patsy
 
-from .._errors import InputError
+from vqrmodels._errors import InputError
 
 _STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _ESCAPE = re.compile(r"_u([0-9a-f]{6})_")

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, warn
-from .._types import Array
-from . import dtypes
-from .coding import gaps_in
-from .expression import Expression, Values
-from .recipe import inputs_of, required_by
-from .rowwise import check_rowwise
-from .selection import check_weights, read_weights, subset_rows
-from .table import Table
-from .variables import Columns, Variable, any_of, refuse_infinite, take
+from vqrmodels._design import dtypes
+from vqrmodels._design.coding import gaps_in
+from vqrmodels._design.expression import Expression, Values
+from vqrmodels._design.recipe import inputs_of, required_by
+from vqrmodels._design.rowwise import check_rowwise
+from vqrmodels._design.selection import check_weights, read_weights, subset_rows
+from vqrmodels._design.table import Table
+from vqrmodels._design.variables import Columns, Variable, any_of, refuse_infinite, take
+from vqrmodels._errors import InputError, warn
+from vqrmodels._types import Array
 
 
 @dataclass

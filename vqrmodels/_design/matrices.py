@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Array
-from .table import Table, as_series, as_table, has_names, is_scalar
+from vqrmodels._design.table import Table, as_series, as_table, has_names, is_scalar
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 
 def is_named(data: Any) -> bool:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, unknown
-from .._types import Array
-from .codec import Reader, Writer
-from .coding import Block, Factor, Layout, gaps_in
-from .expression import Expression
-from .scope import Scope
-from .table import Table
-from .variables import Columns, Variable, any_of, refuse_infinite
+from vqrmodels._design.codec import Reader, Writer
+from vqrmodels._design.coding import Block, Factor, Layout, gaps_in
+from vqrmodels._design.expression import Expression
+from vqrmodels._design.scope import Scope
+from vqrmodels._design.table import Table
+from vqrmodels._design.variables import Columns, Variable, any_of, refuse_infinite
+from vqrmodels._errors import InputError, unknown
+from vqrmodels._types import Array
 
 
 @dataclass(frozen=True)

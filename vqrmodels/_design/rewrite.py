@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 
-from .._errors import InputError
-from . import transforms
-from .scope import Scope
+from vqrmodels._design import transforms
+from vqrmodels._design.scope import Scope
+from vqrmodels._errors import InputError
 
 _LABEL_METHODS = {"str", "cat", "dt", "map", "isin", "astype", "replace", "apply", "eq", "ne"}
 _MISSING_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}

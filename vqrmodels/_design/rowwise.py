@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Array
-from . import dtypes
-from .coding import gaps_in
-from .expression import Expression, Values
-from .variables import Columns
+from vqrmodels._design import dtypes
+from vqrmodels._design.coding import gaps_in
+from vqrmodels._design.expression import Expression, Values
+from vqrmodels._design.variables import Columns
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 
 def check_rowwise(expression: Expression, columns: Columns, values: Values) -> None:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Array
-from .codec import VERSION, Reader, Writer, reading
-from .table import Table, as_series, is_scalar, match_labels
+from vqrmodels._design.codec import VERSION, Reader, Writer, reading
+from vqrmodels._design.table import Table, as_series, is_scalar, match_labels
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from .._errors import InputError, unknown
-from .codec import Reader, UnsavableError, Writer
-from .table import Table, is_scalar
+from vqrmodels._design.codec import Reader, UnsavableError, Writer
+from vqrmodels._design.table import Table, is_scalar
+from vqrmodels._errors import InputError, unknown
 
 _PROVIDED = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _LIBRARIES = ("numpy", "patsy", "pandas", "math", "scipy.special", "scipy.stats")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._types import Array
-from . import dtypes
-from .table import Table, as_series, is_scalar, match_labels
-from .variables import take
+from vqrmodels._design import dtypes
+from vqrmodels._design.table import Table, as_series, is_scalar, match_labels
+from vqrmodels._design.variables import take
+from vqrmodels._errors import InputError
+from vqrmodels._types import Array
 
 
 def subset_rows(table: Table, subset: Any) -> Array | None:

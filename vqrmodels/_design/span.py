@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._types import Array
+from vqrmodels._types import Array
 
 EPSILON = np.finfo(float).eps
 _EXACT = 1e-10

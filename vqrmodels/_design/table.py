@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, unknown
-from .._types import Array
+from vqrmodels._errors import InputError, unknown
+from vqrmodels._types import Array
 
 _MATRIX_COLUMN = re.compile(r"(.+)\[(\d+)\]")
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .._errors import InputError, warn
-from .._types import Array
+from vqrmodels._errors import InputError, warn
+from vqrmodels._types import Array
 
 State = dict[str, Any]
 NAMES = {

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
-from . import dtypes
-from .coding import Factor
-from .variables import Columns
+from vqrmodels._design import dtypes
+from vqrmodels._design.coding import Factor
+from vqrmodels._design.variables import Columns
+from vqrmodels._types import Array
 
 
 def describe(

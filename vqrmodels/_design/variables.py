@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, unknown
-from .._types import Array
-from . import dtypes
+from vqrmodels._design import dtypes
+from vqrmodels._errors import InputError, unknown
+from vqrmodels._types import Array
 
 
 @dataclass(frozen=True)
