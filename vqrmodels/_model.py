@@ -173,8 +173,8 @@ class VQR(Model):
         cov_type : {"robust", "cluster", "none"}
             The covariance is computed on first use.
         cov_kwds : mapping, optional
-            `groups`, a column's name or labels, for "cluster"; `bandwidth`, in the units of
-            `epsilon`, in place of the default rule.
+            `groups`, a column's name or labels, for "cluster"; `bandwidth`, the width of the
+            Hessian's kernel in standard deviations of the residuals, in place of the default rule.
         solver_options : mapping, optional
             Passed to the backend.
         solver_log : bool

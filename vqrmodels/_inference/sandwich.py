@@ -1,6 +1,6 @@
 """The sandwich covariance ``H^-1 S H^-1`` of the potentials, as an M-estimator.
 
-H is the entropic Hessian at a bandwidth, and S the covariance of the rows' scores. Both are sparse.
+H is the objective's Hessian, and S the covariance of the rows' scores. Both are sparse.
 A function's variance takes one solve with H's Cholesky factor; the inverse is never formed.
 """
 
@@ -18,26 +18,19 @@ from vqrmodels._archive import pack_sparse, unpack_sparse
 from vqrmodels._estimation import Solution, explained
 from vqrmodels._grid.base import Grid
 from vqrmodels._inference.covariance import Covariance
-from vqrmodels._monitor import Monitor
+from vqrmodels._inference.hessian import estimate_hessian
+from vqrmodels._memory import reserve
 from vqrmodels._quantiles import Linear
 from vqrmodels._specification import Data
 from vqrmodels._transport.curvature import Curvature, block_size
-from vqrmodels._transport.entropic import Accuracy, Smoothed, shares
+from vqrmodels._transport.entropic import shares
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
 
-_DEPTH = 8.0  # pairs further than so many bandwidths below a row's best are left out
+_DEPTH = 8.0  # pairs further than so many widths below a row's best are left out
 _TIE = 1e-6  # of the usual gap: closer scores share a row of an exact fit equally
 _SOLVED_AT_ONCE = 4_000_000  # numbers
-HARD = True
-
-
-def default_width(problem: Problem) -> float:
-    """The bandwidth of an exact fit, calibrated by ``benchmarks/coverage.py``."""
-    return problem.usual_gap * float(
-        np.clip(0.6 * (problem.unknowns / problem.n) ** (1 / 3), 0.01, 1)
-    )
 
 
 @dataclass(frozen=True)
@@ -57,44 +50,52 @@ def slices(
     """The sandwich of a solution; `clusters` numbers the rows of positive weight."""
     problem, b = solution.problem(data.positive(), grid)
     n, (m, p) = problem.n, problem.shape
-    unit = solution.coordinates.grid_scale
-    width = bandwidth / unit if bandwidth else solution.width or default_width(problem)
-    smoothed = Smoothed(problem, b, np.full(n, width), Accuracy(_DEPTH, _DEPTH), Monitor())
-    bread, border = smoothed.hessian().export()
-    del smoothed
+    bread, border, bandwidth = estimate_hessian(problem, b, solution.width, bandwidth)
     share = shares(problem, b, solution.width or _TIE * problem.usual_gap, _DEPTH)
     if clusters is None:
-        meat, root = _independent(problem, share, soft=bool(solution.width) or not HARD)
-        return Slices(
-            bread, border, meat * (n / (n - p)), root * np.sqrt(n / (n - p)), width * unit
-        )
-    count = int(clusters.max()) + 1
-    root = _summed_scores(problem, share, clusters, count)
-    root *= np.sqrt(count / (count - 1) * (n - 1) / (n - p))
-    meat = sparse.csr_array((m * p, m * p))
-    if root.nnz > (m * p) ** 2:  # the product is then the smaller
-        meat, root = sparse.csr_array(root.T @ root), root[:0]
-    return Slices(bread, border, meat, root, width * unit)
+        factor = n / (n - p)
+        meat, root = _whole_rows(problem, share), sparse.csr_array((0, m * p))
+        if solution.width:
+            band, root = _sharing(problem, share)
+            meat = meat - band
+    else:
+        count = int(clusters.max()) + 1
+        factor = count / (count - 1) * (n - 1) / (n - p)
+        root = _summed_scores(problem, share, clusters, count)
+        meat = sparse.csr_array((m * p, m * p))
+        if not solution.width:
+            band, far = _sharing(problem, share)
+            meat = band - _gram(far)
+        if root.nnz > (m * p) ** 2:  # the product is then the smaller
+            meat, root = meat + _gram(root), root[:0]
+    return Slices(bread, border, meat * factor, root * np.sqrt(factor), bandwidth)
 
 
-def _independent(
-    problem: Problem, share: Pairs, soft: bool
-) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The sum of the rows' squared scores, as (meat, root).
+def _whole_rows(problem: Problem, share: Pairs) -> sparse.csr_array:
+    """The sum of squared scores if each row went whole to one of its points, drawn by `share`.
 
-    A hard assignment e_k gives the block ``x x'`` at point k. Soft shares s give ``s s' kron x x'``,
-    which is those blocks less a matrix of the Hessian's form.
+    An exact fit ties about mp rows between points, and in repeated samples those rows would vary
+    like any other, so this is its S.
     """
     (m, p), x = problem.shape, problem.x
     amounts = share.values * problem.weights[share.rows] ** 2
     blocks = np.stack([share.deliver(amounts * x[share.rows, a], x, m) for a in range(p)], axis=1)
-    meat = sparse.csr_array(sparse.bsr_array((blocks, np.arange(m), np.arange(m + 1))))
-    if not soft:
-        return meat, meat[:0]
+    return sparse.csr_array(sparse.bsr_array((blocks, np.arange(m), np.arange(m + 1))))
+
+
+def _sharing(problem: Problem, share: Pairs) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """What sharing rows between points takes off `_whole_rows`, as (A, B) for ``A - B' B``."""
+    (m, p), split = problem.shape, share.counts > 1
+    share = share.take(split)
     links = Curvature(m, p, block_size(share.ends[1] - share.ends[0], m, p))
-    links.add(share.carrying(amounts), x)
-    band, border = links.export()
-    return meat - band, border
+    amounts = share.values * problem.weights[split][share.rows] ** 2
+    links.add(share.carrying(amounts), problem.x[split])
+    return links.export()
+
+
+def _gram(root: sparse.csr_array) -> sparse.csr_array:
+    reserve(24 * min(float(np.sum(np.diff(root.indptr) ** 2.0)), root.shape[1] ** 2))
+    return sparse.csr_array(root.T @ root)
 
 
 def _summed_scores(problem: Problem, share: Pairs, clusters: Array, count: int) -> sparse.csr_array:

@@ -70,10 +70,10 @@ class Smoothed:
 
         return sweep(problem, self.b, depth * self.width, work, self._monitor)
 
-    def hessian(self) -> Curvature:
-        """The Hessian, not yet factorised."""
+    def hessian(self, matrix: Curvature | None = None) -> Curvature:
+        """The Hessian, not yet factorised; added to `matrix` if one is given."""
         m, p = self.problem.shape
-        matrix = Curvature(m, p, block_size(self._spans, m, p))
+        matrix = matrix or Curvature(m, p, block_size(self._spans, m, p))
         depth = self._accuracy.hessian
         for theta, x in self._parts or (block[2:] for block in self._sweep(depth)):
             matrix.add(theta, x, np.exp(-depth))

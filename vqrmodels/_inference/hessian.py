@@ -1,0 +1,115 @@
+"""An estimate of the population Hessian: the rate at which rows cross between neighbouring cells.
+
+The entropic Hessian measures that rate only while its width is below the gap between neighbours'
+scores. Past that it saturates and the errors inflate, and with outcomes of unequal spread no one
+width suits every direction. So the width stays narrow, and the smoothing that a small sample needs
+is done in the outcomes: each row is spread over a Gaussian kernel, as in Powell's sandwich for
+quantile regression.
+
+The fit bends to a row of high leverage, which then says nothing of the density around it. Such a
+row borrows the average row's rates instead, scaled by its own fitted spread.
+
+The constants are calibrated by ``benchmarks/coverage.py``.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse, special
+
+from vqrmodels._monitor import Monitor
+from vqrmodels._transport.entropic import Accuracy, Smoothed
+from vqrmodels._transport.problem import Problem
+from vqrmodels._types import Array
+
+_ROWS_PER_UNKNOWN = 100  # rows times kernel points
+_MOST_KERNEL_POINTS = 256
+_WIDTH = 0.12  # of the gap in the narrowest direction
+_HALF_BORROWED = 0.03  # the leverage at which a row takes half its rates from the other rows
+_ROWS_AT_ONCE = 200_000
+_ACCURACY = Accuracy(value=8.0, hessian=8.0)
+
+
+def estimate_hessian(
+    problem: Problem, b: Array, epsilon: float, bandwidth: float | None
+) -> tuple[sparse.csr_array, sparse.csr_array, float]:
+    """The Hessian ``A - B' B`` at `b` of a fit smoothed by `epsilon`, as (A, B, the bandwidth).
+
+    The bandwidth is in robust standard deviations of the residuals. By default it is zero where
+    the rows alone are enough.
+    """
+    n, d = problem.y.shape
+    centre, root, spreads = _shape(problem.y)
+    wanted = _ROWS_PER_UNKNOWN * problem.unknowns * (2 if d == 1 else 1)
+    wanted *= min(math.sqrt(spreads[-1] / spreads[0]), 3)
+    copies = min(2 ** round(math.log2(max(wanted / n, 1))), _MOST_KERNEL_POINTS)
+    if bandwidth is None:
+        bandwidth = 0.0 if copies == 1 else 0.33 * (n / 250) ** -0.2
+    elif copies < 8:
+        copies = 8
+    gap = problem.spacing**2 * max(spreads[0], spreads[-1] / 20)
+    width = max(_WIDTH * gap * math.sqrt(wanted / (n * copies)), epsilon)
+
+    # Shrinking the rows first leaves their variance as it was, which removes most of the bias.
+    shrunk = centre + (problem.y - centre) / math.hypot(1, bandwidth)
+    spread = _relative_spread(problem, b)
+    leverage = problem.weights * problem.reach**2 * problem.shape[1] / n
+    borrowed = problem.weights * leverage / (leverage + _HALF_BORROWED)
+    reach, own = bandwidth * spread, problem.weights - borrowed
+    offsets = _kernel_points(copies, d)[:, np.argsort(np.argsort(np.diag(root)))] @ root
+    matrix, step = None, max(_ROWS_AT_ONCE // n, 1)
+    for start in range(0, copies, step):
+        some = offsets[start : start + step]
+        spread_out = replace(
+            problem,
+            y=(shrunk + reach[:, None] * some[:, None, :]).reshape(-1, d),
+            x=np.tile(problem.x, (len(some), 1)),
+            weights=np.tile(own / copies, len(some)),
+        )
+        widths = np.full(spread_out.n, width)
+        matrix = Smoothed(spread_out, b, widths, _ACCURACY, Monitor()).hessian(matrix)
+    assert matrix is not None
+    band, border = matrix.export()
+    moments = (problem.x.T * (borrowed / spread)) @ problem.x / np.sum(own / spread)
+    return band + sparse.kron(_links(band, len(moments)), moments, "csr"), border, bandwidth
+
+
+def _links(band: sparse.csr_array, p: int) -> sparse.csr_array:
+    """The Hessian in the intercept's potentials alone, m x m."""
+    links = band[::p][:, ::p]
+    return sparse.csr_array(links - sparse.diags(links.sum(axis=1)))
+
+
+def _shape(y: Array) -> tuple[Array, Array, Array]:
+    """The residuals' median, the root of their robust covariance, and its eigenvalues, rising."""
+    centre = np.median(y, axis=0)
+    distance = np.abs(y - centre)
+    scale = np.maximum(np.median(distance, axis=0) / 0.6745, 0.05 * distance.mean(axis=0))
+    standard = (y - centre) / scale
+    standard /= np.maximum(np.sqrt(np.mean(standard**2, axis=1)) / 2, 1)[:, None]
+    values, vectors = np.linalg.eigh(np.corrcoef(standard.T) * np.outer(scale, scale))
+    spreads = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+    return centre, (vectors * spreads) @ vectors.T, spreads
+
+
+def _relative_spread(problem: Problem, b: Array) -> Array:
+    """Each row's fitted spread over the mean row's, from the curvature of its potential."""
+    points = problem.points
+    design = np.column_stack([np.sum(points**2, axis=1), points, np.ones(len(points))])
+    curvature = np.linalg.lstsq(design, b, rcond=None)[0][0]
+    if not curvature[0] > 0:
+        return np.ones(problem.n)
+    return np.maximum(problem.x @ curvature / curvature[0], 0.3)
+
+
+def _kernel_points(count: int, d: int) -> Array:
+    """Evenly spread standard normal points, in opposite pairs."""
+    if count == 1:
+        return np.zeros((1, d))
+    from scipy.stats import qmc
+
+    half = special.ndtri(qmc.Sobol(d, seed=0).random(count // 2))
+    return np.vstack([half, -half]) / np.sqrt(np.mean(half**2, axis=0))
