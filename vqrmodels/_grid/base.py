@@ -58,7 +58,7 @@ class Grid(ABC):
         return np.sqrt(self.mass @ (self.nodes - self.mass @ self.nodes) ** 2)
 
     def checked(self, u: Any, missing: bool = False) -> Array:
-        """A user's rank or ranks as (k, d); None is the centre. `missing` admits NaN among several."""
+        """A user's rank or ranks as (k, d); None is the centre. `missing` admits NaN rows."""
         if u is None:
             return self.law.centre[None].copy()
         try:

@@ -12,7 +12,7 @@ from vqrmodels import reference as references
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.lattice import Lattice, centres
-from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, Law
+from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, Law, even_cube
 from vqrmodels._grid.scattered import Scattered, quadratic_terms
 from vqrmodels._limits import check_grid
 from vqrmodels._partition import coarsen
@@ -127,13 +127,10 @@ def _ball(law: Law, m: int, n: int, p: int) -> Grid:
 
 
 def _sobol(law: Law, m: int, seed: int, n: int, p: int) -> Grid:
-    from scipy.stats import qmc
-
     if m < law.d + 2:
         raise InputError(f"{law.d} outcomes need at least {law.d + 2} grid points, not {m}.")
     check_grid(n, law.d, p, m)
-    cube = qmc.Sobol(law.d, seed=seed).random_base2(math.ceil(math.log2(m)))[:m]
-    points = law.from_cube(np.clip(cube, 1e-9, 1 - 1e-9))
+    points = law.from_cube(even_cube(law.d, m, seed))
     return Scattered(law, points, np.full(m, 1 / m), points, f"{m} Sobol points")
 
 

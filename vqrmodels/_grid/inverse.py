@@ -45,6 +45,9 @@ def invert(
             jacobian[:, :, j] = (
                 quantiles(rows, grid.from_chart(here + nudge * unit)) - fitted
             ) / nudge
+        if grid.law.name == "ball":  # along the sphere, the outward part of the residual turns too
+            outward = np.linalg.norm(left[rows] - residual, axis=1)
+            jacobian += outward[:, None, None] * np.diag(grid.spread)
         step = _direction(jacobian, residual, blocked)
         turned = np.einsum("ij,ij->i", step, before[rows]) < 0
         last = np.abs(before[rows]).max(axis=1)
@@ -84,5 +87,4 @@ def _blocked(grid: Grid, z: Array, residual: Array, lower: Array, upper: Array) 
 def _project(grid: Grid, z: Array) -> Array:
     if grid.law.name != "ball":
         return z
-    u = grid.from_chart(z)
-    return grid.to_chart(u / np.maximum(grid.law.radius(u), 1.0)[:, None])
+    return grid.to_chart(grid.law.nearest(grid.from_chart(z)))

@@ -24,7 +24,11 @@ class Law(ABC):
         self.d = len(centre)
 
     def contains(self, u: Array) -> Array:
-        return ((u >= self.lower) & (u <= self.upper)).all(axis=1)
+        return np.all((u >= self.lower) & (u <= self.upper), axis=1)
+
+    def nearest(self, u: Array) -> Array:
+        """The nearest points of the support."""
+        return np.clip(u, self.lower, self.upper)
 
     @abstractmethod
     def from_cube(self, uniform: Array) -> Array:
@@ -93,11 +97,11 @@ class UniformLaw(Law):
 class NormalLaw(Law):
     name, support = "normal", "every coordinate finite"
 
-    def __init__(self, d: int) -> None:
-        super().__init__(np.zeros(d), np.full(d, -8.0), np.full(d, 8.0))
+    def __init__(self, d: int, edge: float = 8.0) -> None:
+        super().__init__(np.zeros(d), np.full(d, -edge), np.full(d, edge))
 
     def contains(self, u: Array) -> Array:
-        return np.isfinite(u).all(axis=1)
+        return np.all(np.isfinite(u), axis=1)
 
     def from_cube(self, uniform: Array) -> Array:
         return special.ndtri(uniform)
@@ -126,6 +130,9 @@ class BallLaw(UniformLaw):
 
     def contains(self, u: Array) -> Array:
         return self.radius(u) <= 1 + 1e-12
+
+    def nearest(self, u: Array) -> Array:
+        return u / np.maximum(self.radius(u), 1.0)[:, None]
 
     def from_cube(self, uniform: Array) -> Array:
         normal = special.ndtri(uniform)
@@ -177,6 +184,14 @@ class DiscreteLaw(Law):
 
     def radius_at(self, level: float) -> float:
         return float(np.interp(level, np.r_[0, self._levels], np.r_[0, self._radii]))
+
+
+def even_cube(d: int, size: int, seed: int = 0) -> Array:
+    """Scrambled Sobol points of the open unit cube."""
+    from scipy.stats import qmc
+
+    cube = qmc.Sobol(d, seed=seed).random_base2(math.ceil(math.log2(size)))[:size]
+    return np.clip(cube, 1e-9, 1 - 1e-9)
 
 
 def _midpoint_cdf(values: Array, mass: Array) -> tuple[Array, Array]:

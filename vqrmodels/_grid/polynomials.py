@@ -1,4 +1,4 @@
-"""Least-squares polynomial summaries of the potentials: linear maps that average away their noise."""
+"""Least-squares polynomial summaries of the potentials: linear maps that average away noise."""
 
 from __future__ import annotations
 

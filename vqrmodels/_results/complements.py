@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from vqrmodels._errors import InputError, check_choice
 from vqrmodels._results import summary
+from vqrmodels._results.along import points_along
 from vqrmodels._results.cross import CrossTables
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.monotone import checked_point
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_DECILES = [k / 10 for k in range(1, 10)]
 
 
 class CrossDerivatives:
@@ -51,6 +55,19 @@ class CrossDerivatives:
         """The averages, and a count of the local verdicts."""
         return summary.summarise_cross(self._tables)
 
+    def plot(self, *, pair: Any = None, ax: Axes | None = None) -> Figure:
+        """Map the local values, marking the significant ones; with `along`, draw the averages.
+
+        Parameters
+        ----------
+        pair : two outcomes, optional
+            Needed with more than two.
+        ax : matplotlib.axes.Axes, optional
+        """
+        from vqrmodels.graphics._cross import draw_cross
+
+        return draw_cross(self._tables, pair, ax)
+
     def __repr__(self) -> str:
         return f"Average cross-derivatives at {self.at}\n{self.average}"
 
@@ -58,25 +75,5 @@ class CrossDerivatives:
 def cross_derivatives(
     fitted: Fitted, at: Any, along: Any, window: float | None, correction: str, alpha: float
 ) -> CrossDerivatives:
-    name, points = None, [checked_point(fitted, at)]
-    if along is not None:
-        name, values = _path(fitted, along)
-        points = [checked_point(fitted, points[0].values | {name: value}) for value in values]
+    name, points = points_along(fitted, at, along, _DECILES)
     return CrossDerivatives(CrossTables(fitted, points, name, window, correction, alpha))
-
-
-def _path(fitted: Fitted, along: Any) -> tuple[str, list[Any]]:
-    """A covariate and its values: those given, else its levels, else its deciles."""
-    if not isinstance(along, str):
-        if not hasattr(along, "items") or len(along) != 1:
-            raise InputError("along must be a covariate's name, or {name: values} for one of them.")
-        ((name, values),) = along.items()
-        check_choice("covariate", name, fitted.design.covariates)
-        if not pd.api.types.is_list_like(values) or not len(values):
-            raise InputError(f"along needs a list of values for {name!r}.")
-        return name, list(values)
-    check_choice("covariate", along, fitted.design.covariates)
-    if along in fitted.design.levels:
-        return along, list(fitted.design.levels[along])
-    column = fitted.spec.rows("along= without values").frame[along]
-    return along, column.quantile(np.arange(1, 10) / 10).unique().tolist()

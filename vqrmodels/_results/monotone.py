@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,23 +16,47 @@ MARKED = 0.03
 """The share of pairs of grid points in violation past which we warn. Noise alone reverses some
 neighbours, but they are few among all pairs."""
 _MOST_POINTS = 600
+_PAIRS_AT_ONCE = 2**16
 
 
-def violations(fitted: Fitted, x: Array, u: Array) -> Array:
-    """For the design row `x`, which pairs of the ranks `u` are in violation, (k, k)."""
-    quantiles = fitted.map.predict(u, x[None]) / fitted.spec.scale
-    products = np.einsum("ij,kj->ik", quantiles - quantiles.mean(axis=0), u - u.mean(axis=0))
-    own = np.diag(products)
-    rounding = 1e-9 * fitted.solution.coordinates.score_unit
-    return own[:, None] + own - products - products.T < -rounding
+def outcome_unit(fitted: Fitted) -> Array:
+    """One residual scale, in each outcome's own units."""
+    return fitted.solution.coordinates.residual_scale * fitted.spec.scale
+
+
+def at_nodes(fitted: Fitted, exog: Array, nodes: Array) -> Iterator[Array]:
+    """For each design row, Q at `nodes` less its least-squares trend, in residual scales."""
+    coordinates = fitted.solution.coordinates
+    beta = fitted.grid.gradient(nodes) @ fitted.solution.potentials / coordinates.residual_scale
+    for x in exog @ coordinates.basis:
+        yield (beta @ x).reshape(nodes.shape)
+
+
+def violations(quantiles: Array, nodes: Array) -> Array:
+    """For each node, the share of the others that it is in violation with; see `at_nodes`."""
+    u = nodes - nodes.mean(axis=0)
+    u /= np.sqrt(np.mean(u**2))
+    own, ones = np.einsum("ij,ij->i", quantiles, u), np.ones(len(u))
+    left = np.column_stack([own, ones, -quantiles, -u])
+    right = np.vstack([ones, own, u.T, quantiles.T])
+    blocks = np.array_split(left, len(u) ** 2 // _PAIRS_AT_ONCE + 1)
+    counts = [np.count_nonzero(block @ right < -1e-9, axis=1) for block in blocks]
+    return np.concatenate(counts) / (len(u) - 1)
+
+
+def some(size: int, most: int) -> Array:
+    """At most `most` of `size` positions, in order, and the same on every call."""
+    return np.sort(np.random.default_rng(0).permutation(size)[:most])
+
+
+def some_nodes(fitted: Fitted) -> Array:
+    return fitted.grid.nodes[some(fitted.grid.m, _MOST_POINTS)]
 
 
 def checked_point(fitted: Fitted, at: Any) -> Point:
-    """The design row for a user's `at`, with a warning if the fit is markedly non-monotone there."""
-    point, nodes = fitted.design.point(at), fitted.grid.nodes
-    if len(nodes) > _MOST_POINTS:
-        nodes = np.random.default_rng(0).permutation(nodes)[:_MOST_POINTS]
-    share = violations(fitted, point.x, nodes).sum() / (len(nodes) * (len(nodes) - 1))
+    """The design row for a user's `at`, with a warning if the fit is far from monotone there."""
+    point, nodes = fitted.design.point(at), some_nodes(fitted)
+    share = violations(next(at_nodes(fitted, point.x[None], nodes)), nodes).mean()
     if share > MARKED:
         warn(
             f"The fit is not monotone at {point.values}: {share:.0%} of the pairs of grid points "

@@ -12,6 +12,8 @@ from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._quantiles import Linear
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.monotone import checked_point
+from vqrmodels._results.rearrangement import rearranged
 from vqrmodels._types import Array
 
 _ROWS_AT_ONCE = 20_000
@@ -25,9 +27,17 @@ def ranks(fitted: Fitted, data: Any) -> pd.DataFrame:
     )
 
 
-def predict(fitted: Fitted, exog: Any, u: Any) -> pd.DataFrame:
+def predict(fitted: Fitted, exog: Any, u: Any, rearrange: bool = False) -> pd.DataFrame:
     at, x, index = paired(fitted, exog, u)
-    return pd.DataFrame(fitted.map.predict(at, x), index, fitted.design.outcomes)
+    ordered = _options.flag("rearrange", rearrange)
+    quantiles = rearranged(fitted, at, x) if ordered else fitted.map.predict(at, x)
+    return pd.DataFrame(quantiles, index, fitted.design.outcomes)
+
+
+def sample(fitted: Fitted, size: int, at: Any, seed: Any) -> pd.DataFrame:
+    u = fitted.grid.law.sample(_options.count("size", size, 1), _options.generator(seed))
+    draws = fitted.map.predict(u, checked_point(fitted, at).x[None])
+    return pd.DataFrame(draws, columns=fitted.design.outcomes)
 
 
 def paired(fitted: Fitted, exog: Any, u: Any) -> tuple[Array, Array, pd.Index]:

@@ -16,16 +16,24 @@ from vqrmodels._inference.sandwich import Sandwich
 from vqrmodels._inference.wald import WaldTest
 from vqrmodels._results import (
     complements,
+    density,
+    held_out,
     hypotheses,
     margins,
     prediction,
+    regions,
     resampling,
+    separate,
     state,
     summary,
     surfaces,
+    typicality,
 )
+from vqrmodels._results.diagnostics import Diagnostics
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.monotone import checked_point
 from vqrmodels._results.rank import RankResults
+from vqrmodels._results.treatment import TreatmentEffects
 
 if TYPE_CHECKING:
     from vqrmodels._model import VQR
@@ -130,12 +138,21 @@ class VQRResults(Results):
         return surfaces.beta_surface(self._fitted, u, alpha, bands)
 
     def quantile_surface(
-        self, at: Any = None, *, u: Any = None, alpha: float = 0.05, bands: bool | None = None
+        self,
+        at: Any = None,
+        *,
+        u: Any = None,
+        alpha: float = 0.05,
+        bands: bool | None = None,
+        rearrange: bool = False,
     ) -> pd.DataFrame:
-        """Q(u, x) over the grid at the covariates `at`; otherwise as `beta_surface`."""
-        return surfaces.quantile_surface(self._fitted, at, u, alpha, bands)
+        """Q(u, x) over the grid at the covariates `at`; otherwise as `beta_surface`.
 
-    def predict(self, exog: Any = None, u: Any = None) -> pd.DataFrame:
+        With `rearrange` (see `predict`) the frame ends at `estimate`: the errors no longer apply.
+        """
+        return surfaces.quantile_surface(self._fitted, at, u, alpha, bands, rearrange)
+
+    def predict(self, exog: Any = None, u: Any = None, *, rearrange: bool = False) -> pd.DataFrame:
         """The conditional vector quantile Q(u, x), rows x outcomes.
 
         Parameters
@@ -144,8 +161,11 @@ class VQRResults(Results):
             Raw covariates; the fitted rows by default. A row with a missing value gives NaN.
         u : array_like, (d,) or (rows, d), optional
             One rank, or one per row. A single row takes any number of ranks.
+        rearrange : bool
+            At each distinct row where Q is not monotone on the grid, match its values there to the
+            ranks again by optimal transport. Between grid points the change is interpolated.
         """
-        return prediction.predict(self._fitted, exog, u)
+        return prediction.predict(self._fitted, exog, u, rearrange)
 
     def get_prediction(self, exog: Any = None, u: Any = None) -> prediction.Prediction:
         """`predict`, with standard errors and confidence intervals."""
@@ -188,6 +208,136 @@ class VQRResults(Results):
             The level of the verdicts.
         """
         return complements.cross_derivatives(self._fitted, at, along, window, correction, alpha)
+
+    def treatment_effects(
+        self,
+        treatment: str,
+        at: Any = None,
+        *,
+        values: Any = None,
+        u: Any = None,
+        alpha: float = 0.05,
+    ) -> TreatmentEffects:
+        """Vector quantile treatment effects, ``Q(u, treated) - Q(u, untreated)``, with bands.
+
+        Parameters
+        ----------
+        treatment : str
+            A raw covariate.
+        at : mapping or one-row frame, optional
+            The other covariates.
+        values : (untreated, treated), optional
+            By default, the treatment's two levels in order, or 0 and 1.
+        u : array_like, (k, d), optional
+            Ranks to use in place of the grid.
+        alpha : float
+            One less the level of the intervals and bands.
+        """
+        return TreatmentEffects(self._fitted, treatment, at, values, u, alpha)
+
+    # The conditional distribution
+
+    def sample(self, size: int, at: Any = None, seed: Any = None) -> pd.DataFrame:
+        """Draws of the outcomes at the covariates `at`, size x outcomes."""
+        return prediction.sample(self._fitted, size, at, seed)
+
+    def density(self, y: Any, at: Any = None, *, window: float | None = None) -> Any:
+        """The density of the outcomes at the covariates `at`, by the Monge-Ampere equation.
+
+        Parameters
+        ----------
+        y : array_like, (d,) or (k, d), or data with the outcomes' columns
+        at : mapping or one-row frame, optional
+        window : float, optional
+            The width over which Q is differenced, in standard deviations of the rank. The default
+            is ``3 * n ** (-1 / (d + 4))``, and at least a cell.
+
+        Returns
+        -------
+        float or pandas.Series
+            A float for one bare vector. Zero beyond the fitted range; NaN where the fit folds, and
+            for a missing value.
+        """
+        return density.density(self._fitted, y, at, window)
+
+    def typicality(self, data: Any = None) -> pd.DataFrame:
+        """How unusual each row's outcomes are, given its covariates; the fitted rows by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `lower_tail` and `upper_tail`: the probability of a rank below, or above, the row's in
+            every coordinate. `level`: that of the smallest `region` that holds the row, uniform
+            under the model. `distance`: its radius, which keeps growing after `level` reaches 1.
+        """
+        return typicality.typicality(self._fitted, data)
+
+    def region(self, level: float, at: Any = None, *, method: str = "ranks") -> regions.Region:
+        """The set that holds the outcomes with probability `level`, according to the fit.
+
+        On new rows it tends to cover less; `conformalize` corrects that.
+
+        Parameters
+        ----------
+        level : float
+        at : mapping or one-row frame, optional
+        method : {"ranks", "density"}
+            "ranks" gives the quantiles of the central ranks: one piece, without holes. "density"
+            gives the outcomes of highest `density`, which leaves out hollows but is noisier.
+        """
+        return regions.region(self._fitted, level, checked_point(self._fitted, at), method)
+
+    def conformalize(
+        self, data: Any, level: float, *, method: str = "ranks"
+    ) -> regions.ConformalRegions:
+        """Split-conformal regions, which cover new rows with probability at least `level`.
+
+        Parameters
+        ----------
+        data : frame or mapping
+            Outcomes and covariates that the fit has not seen. Every complete row counts equally.
+        level, method
+            As for `region`.
+        """
+        return regions.ConformalRegions(self._fitted, data, level, method)
+
+    # Checks of the specification
+
+    def score(self, data: Any = None, *, weights: Any = None) -> float:
+        """The dual objective on some rows: lower is better.
+
+        On held-out rows it chooses between formulas with the same outcomes, grid and `scale`. On
+        the fitted rows, the default, it is ``objective + duality_gap * residual_scale``.
+
+        Parameters
+        ----------
+        data : frame or mapping, optional
+            Outcomes and covariates. Incomplete rows are left out.
+        weights : str or array_like, optional
+            A column of `data`, or its rows' weights.
+        """
+        return held_out.score(self._fitted, data, weights)
+
+    def diagnostics(self, data: Any = None, *, weights: Any = None) -> Diagnostics:
+        """Where the fit is not monotone, and tests on the ranks; arguments as for `score`."""
+        return Diagnostics(self._fitted, data, weights)
+
+    def compare_quantreg(self, at: Any = None, *, grid: int = 20) -> pd.DataFrame:
+        """Each outcome refitted alone on `grid` points, beside statsmodels' `QuantReg`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `u` (the multiples of ``1 / grid``), `outcome`, and the quantiles `vqr` and `quantreg`.
+        """
+        return separate.compare_quantreg(self._fitted, at, grid)
+
+    def copula(self) -> pd.DataFrame:
+        """The fitted rows' ranks with each outcome refitted alone, rows x outcomes.
+
+        Each column is uniform. Unlike `ranks`, the columns keep the outcomes' dependence.
+        """
+        return separate.copula(self._fitted)
 
     # Inference
 
