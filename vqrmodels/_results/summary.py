@@ -120,7 +120,7 @@ def model_facts(fitted: Fitted) -> dict[str, str]:
         lines = {"Outcomes": ", ".join(design.outcomes)}
     else:
         lines = {"Formula": re.sub(r"\s*\n\s*", " ", design.formula.strip())}
-    lines["No. observations"] = Number.count(facts.nobs)
+    lines["No. observations"] = Number.whole(facts.nobs)
     lines["Rows dropped"] = f"{facts.n_missing} (missing values)"
     if facts.weighted:
         lines["Weights"] = f"treated as sampling weights (effective n {facts.effective_nobs:.0f})"

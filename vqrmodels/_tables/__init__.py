@@ -1,7 +1,7 @@
 """Tables for people, as text, LaTeX, HTML and CSV. This package knows nothing of models.
 
     Report(
-        [facts("Fit", {"Rows": Number.count(235)}), estimates("food", frame, alpha=0.05)],
+        [facts("Fit", {"Rows": Number.whole(235)}), estimates("food", frame, alpha=0.05)],
         notes=["A sentence."],
     )
 

@@ -17,7 +17,7 @@ def facts(title: str, values: Mapping[str, str]) -> Table:
 
 def counts(title: str, frame: pd.DataFrame) -> Table:
     """A frame of whole numbers."""
-    rows = [[str(label), *map(Number.count, cells)] for label, *cells in frame.itertuples()]
+    rows = [[str(label), *map(Number.whole, cells)] for label, *cells in frame.itertuples()]
     return Table(title, ["", *map(str, frame.columns)], rows)
 
 

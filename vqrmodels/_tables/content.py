@@ -22,8 +22,10 @@ class Number(str):
         return number
 
     @classmethod
-    def count(cls, value: int) -> Number:
+    def whole(cls, value: int) -> Number:
         return cls.shown(int(value), str(value))
+
+    count = whole  # type: ignore[assignment]
 
     @classmethod
     def statistic(cls, value: float) -> Number:

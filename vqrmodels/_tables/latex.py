@@ -17,7 +17,7 @@ _ESCAPES = (
     | {char: "{" + char + "}" for char in "[]*"}
     | {
         "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
+        "~": r"\ensuremath{\sim}",
         "^": r"\textasciicircum{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",

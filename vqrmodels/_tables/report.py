@@ -78,7 +78,7 @@ class Report(Summary):
 
 def _cell(value: Any) -> str:
     if isinstance(value, Integral):
-        return Number.count(int(value))
+        return Number.whole(int(value))
     if isinstance(value, Real):
         return Number.measure(float(value))
     return value if isinstance(value, str) else str(value)

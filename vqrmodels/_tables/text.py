@@ -9,16 +9,17 @@ from vqrmodels._tables.content import Content, visible
 
 WIDTH = 80
 GAP = 2
-_LEAST_LABEL = 10
+_LEAST_LABEL = 9
+_MOST_SPARE = 12
 
 
 def table(content: Content) -> str:
     rows = [[visible(cell) for cell in row] for row in content.lines]
     lines = _facts(rows) if content.header is None else _columns(rows)
-    total = max([WIDTH, *map(width, lines)])
+    total = WIDTH if content.header is None else max(map(width, lines))
     if content.header is not None:
         lines.insert(1, "-" * total)
-    title = wrap(visible(content.title), total) if content.title else []
+    title = wrap(visible(content.title), WIDTH) if content.title else []
     return "\n".join([*title, "=" * total, *lines, "=" * total])
 
 
@@ -69,9 +70,10 @@ def _facts(rows: list[list[str]]) -> list[str]:
 def _columns(rows: list[list[str]]) -> list[str]:
     widths = [each + GAP for each in cell_widths(rows)]
     room = max(WIDTH - sum(widths), _LEAST_LABEL)
-    spare = (room - min(max(width(row[0]) for row in rows), room)) // len(widths)
-    widths = [each + spare for each in widths]
-    room -= spare * len(widths)
+    longest = min(max(width(row[0]) for row in rows), room)
+    spare = (room - longest) // len(widths)
+    room = longest if spare > _MOST_SPARE else room - spare * len(widths)
+    widths = [each + min(spare, _MOST_SPARE) for each in widths]
     lines = []
     for label, *cells in rows:
         padded = (" " * (w - width(cell)) + cell for cell, w in zip(cells, widths, strict=True))
