@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults
 
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, check_choice
 from vqrmodels._results import summary
 from vqrmodels._results.fitted import Fitted, rank_label
 from vqrmodels._results.margins import MarginalEffects, marginal_effects
@@ -84,6 +86,10 @@ class RankResults:
         """The coefficients' covariance; or that of ``r_matrix @ params``, or of some `column`s."""
         if r_matrix is None and column is None:
             return pd.DataFrame(self._cov.copy(), self._names, self._names)
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            for name in np.ravel(column).tolist():
+                check_choice("coefficient", name, self._names)
+            column = np.vectorize(self._names.index)(column)
         return self._standard.cov_params(r_matrix, column)
 
     def t_test(
@@ -96,7 +102,12 @@ class RankResults:
         self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test constraints jointly, such as ``"food:age = 0, fuel:age = 0"``, as in statsmodels."""
-        constraints = self._constraints(r_matrix)
+        rows, constants = self._constraints(r_matrix)
+        # statsmodels' pseudo-inverse would take a constraint in small units for a redundant one.
+        cov = self._cov if cov_p is None else np.asarray(cov_p)
+        errors = np.sqrt(np.abs(np.sum(rows @ cov * rows, axis=1)))
+        errors[errors == 0] = 1
+        constraints = rows / errors[:, None], constants / errors
         return self._standard.wald_test(constraints, cov_p=cov_p, use_f=use_f, scalar=scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
@@ -136,11 +147,23 @@ class RankResults:
 
     def _constraints(self, given: Any) -> tuple[Array, Array]:
         """Read constraints with patsy, which takes our names whichever engine statsmodels uses."""
+        names = self._names
+        texts = [given] if isinstance(given, str) else given
+        if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
+            names, given = _plainly_named(names, texts)
         try:
-            parsed = patsy.DesignInfo(self._names).linear_constraint(given)
-        except (patsy.PatsyError, ValueError, TypeError) as error:
+            parsed = patsy.DesignInfo(names).linear_constraint(given)
+        except (patsy.PatsyError, IndexError, ValueError, TypeError) as error:
             raise InputError(
                 f"Cannot read the constraints ({getattr(error, 'message', error)}). Write linear "
                 f"equations in the names {self._names}, or give a matrix with a column for each."
             ) from None
         return parsed.coefs, parsed.constants.ravel()
+
+
+def _plainly_named(names: list[str], texts: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Stand-ins for the names, and the texts with them: patsy reads a leading ( or - as syntax."""
+    plain = [f"\0{place}\0" for place in range(len(names))]
+    choices = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    whole = re.compile(rf"(?<![\w.])(?:{choices})(?![\w.])")
+    return plain, [whole.sub(lambda found: plain[names.index(found[0])], text) for text in texts]
