@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -91,7 +91,7 @@ class Design:
 
     def rows(self, data: Any) -> Rows:
         """The design rows and outcomes of new data; for an array model also (endog, exog)."""
-        if self.formula is None and isinstance(data, tuple | list) and not has_names(data):
+        if self.formula is None and isinstance(data, tuple | list) and not _is_records(data):
             if len(data) != 2:
                 raise InputError("Give new rows as a frame, or as a pair (endog, exog).")
             outcomes = self._outcome_table(data[0])
@@ -116,12 +116,18 @@ class Design:
 
     def point(self, at: Any = None) -> Point:
         """The design row at some raw covariates, with `defaults` for those not given."""
+        if isinstance(at, str):
+            raise InputError(
+                f"at must be a mapping or a one-row frame of covariates, not {at!r}. Leave it "
+                f"out for medians and modes."
+            )
         table = self._table({} if at is None else at)
-        if isinstance(at, Mapping):
+        given = [name in table for name in self.covariates]
+        if isinstance(at, Mapping) and not (given and all(given)):  # else no typo can hide
             for name in table.names:
                 if name not in self.recipe.variables and name not in self.recipe.scope.columns:
                     raise InputError(unknown("covariate", name, self.covariates))
-        elif at is not None and self.covariates and not any(n in table for n in self.covariates):
+        elif at is not None and given and not any(given):
             raise InputError(f"at names none of the covariates: {', '.join(self.covariates)}.")
         if len(table) != 1:
             raise InputError(f"at must be a single row of covariates, but has {len(table)} rows.")
@@ -219,6 +225,13 @@ class Design:
 
 
 _SAVED = ("formula", "outcomes", "covariates", "defaults", "levels", "ranges", "constants")
+
+
+def _is_records(data: Sequence[Any]) -> bool:
+    """Whether these are named rows, as opposed to (endog, exog), which share no name."""
+    if len(data) == 2 and isinstance(data[0], Mapping):
+        return isinstance(data[1], Mapping) and not data[0].keys().isdisjoint(data[1])
+    return has_names(data)
 
 
 def _by_name(data: Any, names: list[str]) -> bool:

@@ -35,7 +35,7 @@ class Expression:
     def __init__(self, code: str, scope: Scope, state: dict[str, Any] | None = None) -> None:
         self.code = code
         self.state = state or {}
-        self._parts = parts = Rewriter(code, scope)
+        parts = Rewriter(code, scope)
         self._wrappers: list[ast.Call] = []
         try:
             node = ast.parse(code, mode="eval").body
@@ -62,6 +62,8 @@ class Expression:
             )
         column = parts.columns.get(tree.id) if isinstance(tree, ast.Name) else None
         self.column = column if isinstance(column, str) else None
+        # Only the slots are kept: the scope may hold the data and all the caller's variables.
+        self._slots = parts.values, parts.columns
         self.uses = parts.uses
         self.opaque = parts.opaque
         self.handles_missing = parts.handles_missing
@@ -90,7 +92,7 @@ class Expression:
                     raise InputError(f"In {self.code}, C() takes only contrast and levels.")
                 program = _compile(parts.visit(keyword).value)
                 try:
-                    names = _bind(parts, columns, integers=True)
+                    names = _bind(parts.values, parts.columns, columns, integers=True)
                     options[keyword.arg] = eval(program, names | {"_summary": lambda _, f: f()})
                 except Exception as error:
                     raise self._failure(error, columns) from error
@@ -130,7 +132,7 @@ class Expression:
             return value
 
         hooks = {"_transform": transform, "_summary": summary}
-        return eval(self._program, _bind(self._parts, columns, integers) | hooks)
+        return eval(self._program, _bind(*self._slots, columns, integers) | hooks)
 
     def _typed(self, result: Any, size: int) -> Values:
         if is_scalar(result) and size == 1:
@@ -171,9 +173,11 @@ def _compile(node: ast.expr) -> Any:
     return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
 
 
-def _bind(parts: Rewriter, columns: Columns, integers: bool) -> dict[str, Any]:
-    names = dict(parts.values)
-    for slot, column in parts.columns.items():
+def _bind(
+    values: dict[str, Any], slots: dict[str, str | list[str]], columns: Columns, integers: bool
+) -> dict[str, Any]:
+    names = dict(values)
+    for slot, column in slots.items():
         if isinstance(column, str):
             names[slot] = columns.for_code(column, integers)
         else:

@@ -63,6 +63,8 @@ class Sample:
             )
         aligned = np.array(values)
         if aligned.dtype == object:
+            if not all(map(pd.api.types.is_hashable, aligned.flat)):
+                raise InputError(f"{what} holds lists or other containers. Give one label a row.")
             aligned = np.array(values.astype(object).infer_objects())
         return aligned
 

@@ -151,6 +151,8 @@ def as_series(values: Any, name: str) -> pd.Series:
     """A one-dimensional container as a Series with its rows numbered from zero."""
     if isinstance(values, pd.Series):
         return pd.Series(values.array, dtype=values.dtype, copy=False)
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
     if _library(values) == "polars" and hasattr(values, "dtype"):
         return _from_polars(values)
     if _library(values) == "pyarrow":
