@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import shutil
 import uuid
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
@@ -39,9 +39,14 @@ def check_version(version: Any) -> None:
 def write(file: File, sections: Sections) -> None:
     """Write to an open file, or to a path by way of a new file that then replaces the old."""
     if not isinstance(file, str | os.PathLike):
-        _write(file, sections)
+        _write(_binary(file, "write"), sections)
         return
-    path = Path(os.path.realpath(os.path.expanduser(file)))
+    given = Path(os.path.expanduser(file))
+    if given.exists() and not given.is_file():  # a pipe or a device must not be replaced
+        with open(given, "wb") as stream:
+            _write(stream, sections)
+        return
+    path = Path(os.path.realpath(given))
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(draft, "xb") as stream:
@@ -54,8 +59,16 @@ def write(file: File, sections: Sections) -> None:
     except OSError as error:
         raise type(error)(error.errno, error.strerror or str(error), os.fspath(file)) from error
     finally:
-        if draft.exists():
+        if os.path.exists(draft):
             draft.unlink()
+
+
+def _binary(file: Any, method: str) -> IO[bytes]:
+    if isinstance(file, io.TextIOBase) or not hasattr(file, method):
+        raise InputError(
+            f"path must be a file's name, or a file open in binary mode; got {file!r}."
+        )
+    return file
 
 
 def _write(stream: IO[bytes], sections: Sections) -> None:
@@ -63,6 +76,7 @@ def _write(stream: IO[bytes], sections: Sections) -> None:
         "format_version": FORMAT_VERSION,
         "release": __version__,
         "sections": {name: meta for name, (meta, _) in sections.items()},
+        "arrays": {name: list(arrays) for name, (_, arrays) in sections.items()},
     }
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps(header))
@@ -74,37 +88,34 @@ def _write(stream: IO[bytes], sections: Sections) -> None:
 
 def read(file: File) -> Sections:
     """The inverse of `write`."""
+    if isinstance(file, str | os.PathLike):
+        with open(os.path.expanduser(file), "rb") as stream:
+            return _read(stream, file)
+    return _read(io.BytesIO(_binary(file, "read").read()), file)
+
+
+def _read(stream: IO[bytes], file: File) -> Sections:
     try:
-        source = os.path.expanduser(file) if isinstance(file, str | os.PathLike) else file
-        with zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(stream) as archive:
             header = json.loads(archive.read(_HEADER))
             check_version(header["format_version"])
             sections: Sections = {name: (meta, {}) for name, meta in header["sections"].items()}
-            for member in archive.namelist():
-                if member.endswith(".npy"):
-                    section, name = member.removesuffix(".npy").split("/")
-                    with archive.open(member) as stream:
-                        sections[section][1][name] = np.lib.format.read_array(stream)
-                        stream.read()  # the checksum is tested at the member's end
-    except InputError:
+            for section, names in header["arrays"].items():
+                for name in names:
+                    # Reading a member whole tests its checksum before NumPy believes its shape.
+                    member = io.BytesIO(archive.read(f"{section}/{name}.npy"))
+                    sections[section][1][name] = np.load(member, allow_pickle=False)
+    except (InputError, MemoryError):
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        TypeError,
-        ValueError,
-        NotImplementedError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:  # each decompressor has errors of its own
         raise damaged(file, error) from error
     return sections
 
 
 def damaged(file: object, error: Exception) -> InputError:
+    name = os.fspath(file) if isinstance(file, os.PathLike) else getattr(file, "name", file)
     return InputError(
-        f"{getattr(file, '__fspath__', lambda: file)()!r} is truncated or damaged, or was not "
+        f"{name!r} is truncated or damaged, or was not "
         f"written by VQRResults.save ({error}). Restore it from a copy, or save the results again."
     )
 

@@ -6,13 +6,14 @@ migration.
 
 from __future__ import annotations
 
+import copyreg
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from vqrmodels._archive import Sections, pack_sparse, unpack_sparse
+from vqrmodels._archive import FORMAT_VERSION, Sections, check_version, pack_sparse, unpack_sparse
 from vqrmodels._design import Design, Sample
 from vqrmodels._estimation import Settings, Solution
 from vqrmodels._grid.build import grid_from_state, grid_state
@@ -104,6 +105,21 @@ def fit_from(sections: Sections, spec: Specification) -> Fitted:
     inference = Inference(covariance.kind != "none", arrays.get("clusters"), meta["bandwidth"])
     settings = Settings(**sections["settings"][0], epsilon=solution.epsilon)
     return Fitted(spec, settings, solution, inference, covariance, Facts(**sections["facts"][0]))
+
+
+def _reduce(fitted: Fitted) -> tuple[Any, ...]:
+    sections = specification_state(fitted.spec) | fit_state(fitted)
+    return restore, (FORMAT_VERSION, sections, fitted.design.functions)
+
+
+def restore(version: int, sections: Sections, functions: Mapping[str, Any]) -> Fitted:
+    """A pickled fit. Pickles refer to this function by name."""
+    check_version(version)
+    return fit_from(sections, specification_from(sections, functions))
+
+
+# Whatever holds a fit, such as the results at one rank, then pickles by the same state.
+copyreg.pickle(Fitted, _reduce)
 
 
 def _plain(value: Any) -> Any:
