@@ -22,7 +22,6 @@ from vqrmodels._types import Array
 _SIZE_PENALTY = 1e-3  # settles the directions that roughness does not see, such as a shift
 _STIFFNESS = 1e8  # of the pairs in use, which must stay tied
 _STEPS = 80
-DEBUG = False
 
 
 def in_use(problem: Problem, plan: Pairs) -> Pairs:
@@ -72,8 +71,6 @@ def smoothest(
         tied = tied[restricted.open[candidates.rows]]
         found = b - width * _descend(restricted, tied, sparse.coo_array(penalty), monitor)
         best = screen(problem, found, tie_tolerance(problem), monitor)
-        if DEBUG:
-            print("   canonical", len(restricted.pairs.cells), abs(found - b).max() / width)
         if len(candidates.union(best, m).cells) == len(candidates.cells):
             return found
         candidates = candidates.union(screen(problem, found, width * problem.reach, monitor), m)
@@ -118,10 +115,6 @@ def _descend(
                 aim = max((hoped / now) ** 3 * now, 1e-16) - dz * ds
         length *= 1.0 if now == 0 else 0.995
         z, s, v, gaps = z + length * dz, s + length * ds, v + length * dv, gaps - length * moved
-        if DEBUG:
-            print(
-                f"      qp mu {now:.1e} len {length:.2f} dv {abs(dv).max():.1e} lag {abs(lag).max():.1e}"
-            )
         if now < 1e-9 and np.max(np.abs(dv)) < 1e-8:
             break
     return v

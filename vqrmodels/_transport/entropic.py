@@ -14,6 +14,7 @@ from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
 
 _KEPT_PAIRS = 10_000_000  # beyond this, the Hessian finds its pairs again block by block
+_FIRST_RADIUS = 50.0  # widths
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> S
     """
     problem = state.problem
     typical = float(np.median(state.width[:: max(problem.n // 1000, 1)]))
-    radius = np.full(len(state.b), RADIUS * max(typical, 0.1 * problem.usual_gap))
+    radius = np.full(len(state.b), _FIRST_RADIUS * max(typical, 0.1 * problem.usual_gap))
     floor = 1e-9 * problem.target[:, 0] / max(typical, problem.usual_gap)
     for _ in range(limit):
         matrix = state.hessian()
@@ -120,14 +121,6 @@ def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> S
         overshot = np.sum(trial.gradient * state.gradient, axis=1) < -0.5 * pull**2
         radius *= np.where(overshot, 0.5, 2.0) if length == 1 else max(length, 0.25)
         state = trial
-        if DEBUG:
-            print(
-                f"      promise/tol {promise / tolerance:9.3g} len {length:.2f} radius {np.median(radius) / typical:.3g} contested/N {state.contested / problem.unknowns:.1f}"
-            )
         if promise < tolerance and length == 1:
             break
     return state
-
-
-RADIUS = 10
-DEBUG = False

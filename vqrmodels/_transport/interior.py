@@ -11,14 +11,13 @@ import numpy as np
 
 from vqrmodels._monitor import Monitor
 from vqrmodels._transport.curvature import Curvature, block_size
-from vqrmodels._transport.pairs import Pairs, screen
+from vqrmodels._transport.pairs import Pairs, overtaken, screen
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.restricted import Answer, Restricted
 from vqrmodels._types import Array
 
 _STEPS = 120
-_CUT = 6.0  # candidates lie within so many smoothing widths of their row's best score
-DEBUG = False
+CUT = 6.0  # candidates lie within so many smoothing widths of their row's best score
 
 
 class NormalEquations:
@@ -58,13 +57,13 @@ class Barrier:
 
     def __init__(self, problem: Problem, b: Array, width: float, monitor: Monitor) -> None:
         self._monitor = monitor
-        self._cut = _CUT * width * problem.reach
+        self._cut = CUT * width * problem.reach
         self._restrict(problem, screen(problem, b, self._cut, monitor), b, width)
         program = self._program
         rows = program.pairs.rows
-        self._s = program.pairs.values + START * problem.reach[program.open][rows]
+        self._s = program.pairs.values + 0.8 * problem.reach[program.open][rows]
         self._z = self._s**-2 * (program.weights / program.pairs.per_row(self._s**-2))[rows]
-        self._radius = R0
+        self._radius = 10.0
 
     def _restrict(self, problem: Problem, candidates: Pairs, b: Array, width: float) -> None:
         self._program = Restricted(problem, candidates, b, width)
@@ -84,8 +83,6 @@ class Barrier:
                 unmet = self._step()
             except np.linalg.LinAlgError:
                 break
-            if np.max(np.linalg.norm(self._v, axis=1)) > _CUT / 2:
-                self._price()
             if self._complementarity < 1e-11 and unmet < 1e-6:
                 break
         answer = self._program.answer(self._z, self._v)
@@ -107,42 +104,44 @@ class Barrier:
         dv, dz, ds = direction(np.zeros(len(z)))
         if now:
             hoped = np.mean((z + longest_step(z, dz) * dz) * (s + longest_step(s, ds) * ds))
-            aim = max((hoped / now) ** 3 * now, min(now, FLOOR * missed.max()), 1e-13)
+            # Complementarity must not outrun feasibility, or later steps shrink to nothing.
+            aim = max((hoped / now) ** 3 * now, min(now, missed.max() / 100), 1e-13)
             dv, dz, ds = direction((aim - dz * ds) / s)
         if not np.isfinite(dv).all():
             raise np.linalg.LinAlgError("the direction is not finite")
-        primal, dual = 0.995 * longest_step(z, dz), 0.995 * longest_step(s, ds)
-        self._z, self._s, self._v = z + primal * dz, s + dual * ds, self._v + dual * dv
-        furthest = dual * float(np.max(np.linalg.norm(dv, axis=1)))
-        self._radius = min(max(self._radius, GROW * furthest), 4 * self._radius)
-        COUNT[0] += 1
-        if DEBUG:
-            print(
-                f"      mu {now:.2e} {primal:.2f} {dual:.2f} size {self._size} pairs/N {len(z) / dv.size:.1f} far {furthest:.2g} R {self._radius:.2g} missed {missed.max():.1e}"
-            )
+        self._z = z + 0.995 * longest_step(z, dz) * dz
+        self._move(dv, ds, 0.995 * longest_step(s, ds), allowance=float(z @ s) + missed.sum())
         return float(missed.max())
 
-    def _price(self) -> None:
-        """Move the centre to the current point, and take in the pairs that have come near."""
+    def _move(self, dv: Array, ds: Array, length: float, allowance: float) -> None:
+        """Take the dual step, shortened until rows lose at most `allowance` to unseen pairs."""
+        program, seen = self._program, []
+        problem, furthest = program.problem, float(np.max(np.linalg.norm(dv, axis=1)))
+        radius = min(max(self._radius, 10 * length * furthest), 4 * self._radius)
+        while np.max(np.linalg.norm(self._v + length * dv, axis=1)) > CUT / 2:
+            b = program.b - program.radius * (self._v + length * dv)
+            seen.append(screen(problem, b, self._cut, self._monitor))
+            loss = problem.weights @ overtaken(problem, b, program.candidates, seen[-1])
+            if loss <= allowance * program.radius or len(seen) > 8:
+                break
+            length, radius = length / 4, max(min(radius, self._radius) / 2, 1.0)
+        self._s, self._v, self._radius = self._s + length * ds, self._v + length * dv, radius
+        if seen:
+            self._widen(seen)
+
+    def _widen(self, seen: list[Pairs]) -> None:
+        """Move the centre to the current point, and take in the pairs that were `seen`."""
         old, now, m = self._program, max(self._complementarity, 1e-9), len(self._v)
         problem, answer = old.problem, old.answer(self._z, self._v)
-        near = screen(problem, answer.b, self._cut, self._monitor)
-        self._restrict(problem, old.candidates.union(near, m), answer.b, old.radius)
+        candidates = old.candidates
+        for near in seen:
+            candidates = candidates.union(near, m)
+        self._restrict(problem, candidates, answer.b, old.radius)
         pairs = self._program.pairs
         masses = self._program.lookup(answer.plan)
         level = now / problem.weights
         level[old.open] = old.pairs.per_row(self._s, np.minimum)
-        overtaken = pairs.per_row(np.where(masses > 0, pairs.values, np.inf), np.minimum)
-        self._s = pairs.values + np.maximum(level[self._program.open], overtaken)[pairs.rows]
+        behind = pairs.per_row(np.where(masses > 0, pairs.values, np.inf), np.minimum)
+        self._s = pairs.values + np.maximum(level[self._program.open], behind)[pairs.rows]
         fresh = np.minimum(now / self._s, 0.1 * self._program.weights[pairs.rows])
         self._z = np.where(masses > 0, masses, fresh)
-        COUNT[1] += 1
-        if DEBUG:
-            print("        price", (overtaken > 0).sum(), overtaken.sum() / len(masses))
-
-
-START = 0.8
-R0 = 10.0
-GROW = 10.0
-FLOOR = 1e-2
-COUNT = [0, 0]

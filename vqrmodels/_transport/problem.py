@@ -52,9 +52,12 @@ class Problem:
 
     @cached_property
     def spacing(self) -> float:
-        """The usual distance between neighbouring points."""
-        distances = KDTree(self.points).query(self.points, k=2)[0][:, 1]
-        return float(np.median(distances))
+        """The usual distance between neighbouring points; where they clump, between clumps."""
+        m, d = self.points.shape
+        nearest = KDTree(self.points).query(self.points, k=2)[0][:, 1]
+        variances = np.abs(np.linalg.eigvalsh(np.atleast_2d(np.cov(self.points.T, ddof=0))))
+        even = np.sqrt(12) * (np.sqrt(variances.prod()) / m) ** (1 / d)
+        return float(max(np.median(nearest), 0.8 * even))
 
     @cached_property
     def spread(self) -> float:

@@ -15,7 +15,6 @@ from scipy.interpolate import RBFInterpolator
 from vqrmodels._errors import SolverError
 from vqrmodels._monitor import Monitor
 from vqrmodels._partition import coarsen
-from vqrmodels._transport import entropic
 from vqrmodels._transport.entropic import FINE, ROUGH, Smoothed, newton
 from vqrmodels._transport.pairs import Pairs, sweep
 from vqrmodels._transport.problem import Problem
@@ -25,7 +24,6 @@ _FIRST_WIDTH = 0.5  # of the usual gap, on each grid
 _ROWS_PER_UNKNOWN = 8  # at the first width
 _CONTESTED_PER_UNKNOWN = 12  # few enough pairs for the exact stages
 _STAGE_STEPS = 25
-TOL = 0.3
 
 
 def approach(
@@ -38,6 +36,8 @@ def approach(
     subsample = _Subsampler(problem)
     width = max(_FIRST_WIDTH * problem.usual_gap, narrowest)
     rows = float(_ROWS_PER_UNKNOWN * problem.unknowns)
+    few = max(_CONTESTED_PER_UNKNOWN * problem.unknowns, problem.n / 8)
+    before = np.inf
     b = _guess(problem) if start is None else start
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
         if start is None:
@@ -50,9 +50,10 @@ def approach(
             sample = subsample(rows)
             state = _stage(sample, b, width, monitor)
             b = state.b
-            crowding = state.contested / (_CONTESTED_PER_UNKNOWN * problem.unknowns)
-            if width <= narrowest or (sample is problem and crowding < 1):
+            # Pairs that a narrower width does not shed are exact ties, which no width resolves.
+            if width <= narrowest or (sample is problem and not few < state.contested < 0.5 * before):
                 break
+            before = state.contested if sample is problem else np.inf
             width, rows = max(width / 4, narrowest), rows * 6
     return b, width
 
@@ -94,10 +95,9 @@ def _stage(
     """Solve one stage roughly. Wider smoothing of high-leverage rows keeps Newton's steps long."""
     widths = np.full(problem.n, width) if even else width * np.maximum(problem.reach, 1.0)
     state = Smoothed(problem, b, widths, ROUGH, monitor)
-    if entropic.DEBUG:
-        print(f"   stage n={problem.n} m={len(b)} width/g={width / problem.usual_gap:.3g}")
     weight = float(problem.weights.sum()) / max(problem.n, problem.unknowns)
-    return newton(state, TOL * problem.unknowns * weight * width, _STAGE_STEPS, monitor)
+    tolerance = 0.3 * max(problem.unknowns, state.contested / 10) * weight * width
+    return newton(state, tolerance, _STAGE_STEPS, monitor)
 
 
 def _guess(problem: Problem) -> Array:
