@@ -1,6 +1,6 @@
 """Seeded awkward problems, each of which must certify, and match the whole LP where that is small.
 
-    python -m benchmarks.soak [--count 2000] [--first 0] [--jobs 2]
+python -m benchmarks.soak [--count 2000] [--first 0] [--jobs 2]
 """
 
 import argparse
@@ -17,6 +17,7 @@ from benchmarks import whole_lp
 from vqrmodels import VQR, reference
 
 WHOLE_COLUMNS = 12_000
+LIMITS = {"miss": 1e-6, "gap": 1e-8, "whole": 1e-7, "quantiles": 1e-5}
 
 
 def covariates(rng, n):
@@ -106,6 +107,14 @@ def whole_value(result):
     return whole_lp.solve(endog / unit, exog, *arrays, method="highs")[0] * unit, unit
 
 
+def distance(result, other):
+    """The largest difference between two fits' quantiles of the rows, in residual scales."""
+    ranks = result.quantile_surface().iloc[:, : result.grid.shape[1]].to_numpy()
+    u = ranks[np.random.default_rng(0).integers(len(ranks), size=len(result.model.endog))]
+    difference = (result.predict(u=u) - other.predict(u=u)) / result.model.scale
+    return difference.abs().max(axis=None) / result.residual_scale
+
+
 def check(seed, largest=20_000, time_limit=600):
     """Fit one problem on the backend that its seed names; `fault` is empty if all is well."""
     solvers = vqrmodels.available_solvers()
@@ -118,15 +127,18 @@ def check(seed, largest=20_000, time_limit=600):
             start = time.perf_counter()
             result = model.fit(row["solver"], time_limit=time_limit)
             row["seconds"], row["certified_gap"] = time.perf_counter() - start, result.duality_gap
+            small = len(model.endog) * len(result.grid) <= WHOLE_COLUMNS
+            if small:
+                row["quantiles"] = distance(result, model.fit(screen=False))
             finite = np.isfinite(result.bse).all() and result.ranks().notna().all(axis=None)
         except (vqrmodels.VQRError, Warning) as error:
             return row | {"fault": f"{type(error).__name__}: {error}"}
     row["miss"], row["gap"] = whole_lp.violations(result)
-    if len(model.endog) * len(result.grid) <= WHOLE_COLUMNS:
+    if small:
         value, unit = whole_value(result)
         row["whole"] = abs(result.objective - value) / unit
-    if not finite or row["miss"] > 1e-6 or row["gap"] > 1e-8 or row.get("whole", 0) > 1e-7:
-        row["fault"] = f"finite={finite}, {row['miss']=:.1e}, {row['gap']=:.1e}, {row.get('whole')}"
+    beyond = [f"{key} {row[key]:.1e}" for key, most in LIMITS.items() if row.get(key, 0) > most]
+    row["fault"] = ", ".join(beyond if finite else [*beyond, "an error or rank is not finite"])
     return row
 
 
@@ -144,7 +156,7 @@ def main():
     print(table.nlargest(5, "seconds")[["seed", "solver", "problem", "seconds"]].to_string())
     print(
         f"{len(table) - len(faults)} of {len(table)} passed; {table['whole'].count()} were also "
-        f"solved whole. Worst values:\n{table[['certified_gap', 'miss', 'gap', 'whole']].max()}"
+        f"solved whole. Worst values:\n{table[['certified_gap', *LIMITS]].max()}"
     )
     return 1 if len(faults) else 0
 

@@ -116,12 +116,19 @@ class Curvature:
         matrix._restored = border
         return matrix
 
-    def factorise(self, ridge: Array | float, monitor: Monitor | None = None) -> None:
+    def factorise(
+        self, ridge: Array | float, monitor: Monitor | None = None, least: Array | None = None
+    ) -> None:
         """Add `ridge` (broadcast to m x p) to the diagonal and factorise in place.
 
+        Each point's own block first has its eigenvalues raised to that point's `least`.
         Raises `LinAlgError` if rounding has made the matrix indefinite.
         """
         border, corner = self._close_border()
+        if least is not None:
+            values, vectors = np.linalg.eigh(self._own[: self.m])
+            lift = np.maximum(least[:, None] - values, 0.0)
+            self._own[: self.m] += (vectors * lift[:, None, :]) @ vectors.swapaxes(1, 2)
         term = np.arange(self.p)
         self._own[: self.m, term, term] *= 1 + 1e-13
         self._own[: self.m, term, term] += ridge

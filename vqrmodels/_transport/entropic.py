@@ -95,8 +95,8 @@ def shares(problem: Problem, b: Array, width: float, depth: float) -> Pairs:
 def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> Smoothed:
     """Descend until a step promises less than `tolerance`, or for `limit` steps.
 
-    Each point is damped by its own gradient over a radius, so a point that no row reaches moves by
-    about that radius, while the others take nearly full Newton steps.
+    Each point is damped by its own gradient over a radius, and ten times more where few rows reach
+    it, so the others take nearly full Newton steps. A point's radius shrinks when it overshoots.
     """
     problem = state.problem
     typical = float(np.median(state.width[:: max(problem.n // 1000, 1)]))
@@ -105,22 +105,45 @@ def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> S
     for _ in range(limit):
         matrix = state.hessian()
         pull = np.linalg.norm(state.gradient, axis=1)
-        matrix.factorise((pull / radius + floor)[:, None], monitor)
+        matrix.factorise((pull / radius + floor)[:, None], monitor, least=10 * pull / radius)
         step = -matrix.solve(state.gradient)
         del matrix
-        promise = -float(np.sum(step * state.gradient))
-        noise = 1e-14 * abs(state.value)
-        length = 1.0
-        while (trial := state.moved(length * step)).value > (
-            state.value - 0.1 * length * promise + noise
-        ):
-            rise = trial.value - state.value + length * promise
-            length *= float(np.clip(length * promise / (2 * rise), 0.1, 0.6))
-            if length < 1e-6:
-                return state
-        overshot = np.sum(trial.gradient * state.gradient, axis=1) < -0.5 * pull**2
-        radius *= np.where(overshot, 0.5, 2.0) if length == 1 else max(length, 0.25)
+        step -= np.median(step, axis=0)
+        promise, sizes = -float(np.sum(step * state.gradient)), np.linalg.norm(step, axis=1)
+        trial = state.moved(step)
+        turn = np.sum(trial.gradient * step, axis=1)
+        overshot = turn > max(0.5 * promise / len(step), 0.1 * turn.max())
+        whole = _descends(state, trial)
+        if not whole:
+            # A few points that leapt too far should not hold back the rest.
+            cap = max(2 * np.quantile(sizes, 0.75), typical)
+            clipped = step * (cap / np.maximum(sizes, cap))[:, None]
+            if sizes.max() > 2 * cap and np.sum(clipped * state.gradient) < -0.1 * promise:
+                trial = state.moved(clipped)
+            trial = _backtrack(state, trial)
+        taken = np.maximum(np.linalg.norm(trial.b - state.b, axis=1), typical)
+        radius = np.where(
+            overshot, np.minimum(radius, 10 * taken) / 2, radius * (2 if whole else 0.7)
+        )
+        if trial is state or promise < tolerance * (1 if whole else 0.3):
+            return trial
         state = trial
-        if promise < tolerance and length == 1:
-            break
+    return state
+
+
+def _descends(state: Smoothed, trial: Smoothed) -> bool:
+    """Armijo's test, to within the rounding of the values."""
+    noise = 1e-13 * (abs(state.value) + float(np.abs(state.problem.target * state.b).sum()))
+    return trial.value <= state.value + 0.1 * np.sum((trial.b - state.b) * state.gradient) + noise
+
+
+def _backtrack(state: Smoothed, trial: Smoothed) -> Smoothed:
+    """Shorten the step to `trial` until it descends; `state` itself if it never does."""
+    for _ in range(10):
+        if _descends(state, trial):
+            return trial
+        step = trial.b - state.b
+        promise = -np.sum(step * state.gradient)
+        best = promise / (2 * (trial.value - state.value + promise))
+        trial = state.moved(np.clip(best, 0.1, 0.6) * step)
     return state

@@ -22,7 +22,6 @@ from vqrmodels._transport.restricted import Answer, rebalanced, whole_program
 from vqrmodels._types import Array
 
 
-
 @dataclass(frozen=True)
 class Optimum:
     """A certified optimum."""

@@ -16,7 +16,7 @@ from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.restricted import Answer, Restricted
 from vqrmodels._types import Array
 
-_STEPS = 120
+_STEPS = 300
 CUT = 6.0  # candidates lie within so many smoothing widths of their row's best score
 
 
@@ -110,7 +110,9 @@ class Barrier:
         if not np.isfinite(dv).all():
             raise np.linalg.LinAlgError("the direction is not finite")
         self._z = z + 0.995 * longest_step(z, dz) * dz
-        self._move(dv, ds, 0.995 * longest_step(s, ds), allowance=float(z @ s) + missed.sum())
+        self._move(
+            dv, ds, 0.995 * longest_step(s, ds), allowance=len(z) * min(now, 1.0) + missed.sum()
+        )
         return float(missed.max())
 
     def _move(self, dv: Array, ds: Array, length: float, allowance: float) -> None:

@@ -173,5 +173,7 @@ def best_scores(problem: Problem, b: Array, monitor: Monitor | None = None) -> t
 
 def overtaken(problem: Problem, b: Array, candidates: Pairs, near: Pairs) -> Array:
     """By how much each row's best pair at `b`, which is among `near`, beats all its candidates."""
-    best, known = (pairs.per_row(pairs.scores(problem, b), np.maximum) for pairs in (near, candidates))
+    best, known = (
+        pairs.per_row(pairs.scores(problem, b), np.maximum) for pairs in (near, candidates)
+    )
     return best - known

@@ -51,7 +51,9 @@ def approach(
             state = _stage(sample, b, width, monitor)
             b = state.b
             # Pairs that a narrower width does not shed are exact ties, which no width resolves.
-            if width <= narrowest or (sample is problem and not few < state.contested < 0.5 * before):
+            if width <= narrowest or (
+                sample is problem and not few < state.contested < 0.5 * before
+            ):
                 break
             before = state.contested if sample is problem else np.inf
             width, rows = max(width / 4, narrowest), rows * 6
@@ -122,8 +124,11 @@ def _from_coarser_grid(problem: Problem, subsample: _Subsampler, monitor: Monito
     b = _from_coarser_grid(coarse, _Subsampler(coarse), monitor)
     b = _stage(coarse, b, _FIRST_WIDTH * coarse.usual_gap, monitor).b
     bowl = _guess(replace(coarse, points=np.vstack([coarse.points, problem.points]), mass=mass))
-    spline = RBFInterpolator(coarse.points, b - bowl[: len(b)], kernel="cubic", smoothing=1e-9)
-    return spline(problem.points) + bowl[len(b) :]
+    known = b - bowl[: len(b)]
+    known -= known.mean(axis=0)
+    rest = RBFInterpolator(coarse.points, known, kernel="cubic", smoothing=1e-9)(problem.points)
+    sane = np.abs(rest).max() <= 20 * np.abs(known).max()  # it is not, from points in a flat
+    return bowl[len(b) :] + (rest if sane else 0.0)
 
 
 class _Subsampler:
