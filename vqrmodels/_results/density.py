@@ -12,7 +12,7 @@ from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.monotone import checked_point
 from vqrmodels._types import Array
 
-_WINDOW = 3.0  # times the rate of a kernel's bandwidth
+_WINDOW = 2.0  # times the rate of a kernel's bandwidth; wider windows blur separate modes
 _NUDGE = 1e-5
 _INVERTED = 1e-6  # in residual scales
 

@@ -20,21 +20,31 @@ _MOST_ASSIGNED = 2000  # the assignment solver holds a dense square matrix
 
 def rearranged(fitted: Fitted, u: Array, exog: Array) -> Array:
     """`QuantileMap.predict`, plus the change that rearranging makes on the grid, interpolated."""
-    grid, quantiles = fitted.grid, fitted.map.predict(u, exog)
-    unit = outcome_unit(fitted)
+    grid, quantiles, unit = fitted.grid, fitted.map.predict(u, exog), outcome_unit(fitted)
     complete = np.flatnonzero(~np.isnan(quantiles).any(axis=1))
     if not len(complete):
         return quantiles
-    near, weights = _interpolation(grid, np.broadcast_to(u, quantiles.shape)[complete])
-    exog = exog if len(exog) == 1 else exog[complete]
+    u, exog = np.broadcast_to(u, quantiles.shape), exog if len(exog) == 1 else exog[complete]
     distinct, which = np.unique(exog, axis=0, return_inverse=True)
     which = np.broadcast_to(which.ravel(), len(complete))
-    groups = np.split(np.argsort(which), np.cumsum(np.bincount(which))[:-1])
-    for rows, values in zip(groups, at_nodes(fitted, distinct, grid.nodes), strict=True):
+    groups = np.split(complete[np.argsort(which)], np.cumsum(np.bincount(which))[:-1])
+    tables = at_nodes(fitted, distinct, grid.nodes)
+    for rows, x, values in zip(groups, distinct, tables, strict=True):
+        change = np.zeros_like(values)
         if violations(values, grid.nodes).any():
-            change = (_matched(grid, values) - values)[near[rows]]
-            quantiles[complete[rows]] += np.einsum("ik,ikj->ij", weights[rows], change) * unit
+            change = (_matched(grid, values) - values) * unit
+            quantiles[rows] += _interpolated(grid, change, u[rows])
+        if grid.d == 1:
+            steps = fitted.map.predict(grid.nodes, x[None]) + change
+            quantiles[rows] = _between(grid, steps, u[rows], quantiles[rows])
     return quantiles
+
+
+def _between(grid: Grid, steps: Array, u: Array, quantiles: Array) -> Array:
+    """With one outcome, hold each quantile between those of the nodes on either side."""
+    limits = np.r_[-np.inf, np.sort(steps[:, 0]), np.inf]
+    place = np.searchsorted(np.sort(grid.nodes[:, 0]), u)
+    return np.clip(quantiles, limits[place], limits[place + 1])
 
 
 def _matched(grid: Grid, values: Array) -> Array:
@@ -50,10 +60,11 @@ def _matched(grid: Grid, values: Array) -> Array:
     return plan @ values / plan.sum(axis=1)[:, None]
 
 
-def _interpolation(grid: Grid, u: Array) -> tuple[Array, Array]:
-    """The nearest nodes and their weights: exact at a node, and continuous, fading to zero."""
+def _interpolated(grid: Grid, values: Array, u: Array) -> Array:
+    """Exact at a node, and continuous: a neighbour's weight fades to zero as it drops out."""
     count = min(2 ** min(grid.d, 4) + 1, grid.m)
     distances, near = KDTree(grid.nodes / grid.spread).query(u / grid.spread, k=count)
     closeness = 1 / np.maximum(distances, 1e-100)
     weights = closeness[:, :-1] - closeness[:, -1:] + 1e-12
-    return near[:, :-1], weights / weights.sum(axis=1, keepdims=True)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return np.einsum("ik,ikj->ij", weights, values[near[:, :-1]])

@@ -13,12 +13,13 @@ from scipy import special
 
 from vqrmodels import _options
 from vqrmodels._design import Point
-from vqrmodels._errors import InputError, check_choice
+from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._grid.laws import NormalLaw, even_cube
 from vqrmodels._results.contours import Contours
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.level_sets import LevelSets
-from vqrmodels._results.monotone import checked_point
+from vqrmodels._results.monotone import checked_point, some
+from vqrmodels._specification import weights_of
 from vqrmodels._types import Array
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _VOLUME_POINTS = 2**13
+_CHECKED_ROWS = 1000
+_SHORTFALL = 0.1
 _ROUNDING = 1e-9  # keeps rows that tie with the threshold inside
 
 Family = Contours | LevelSets
@@ -169,7 +172,17 @@ class ConformalRegions:
 
 def region(fitted: Fitted, level: float, point: Point, method: str) -> Region:
     level, family = _options.probability("level", level), _family(fitted, method)
-    return Region(fitted, family, point, level, family.threshold(level, point.x))
+    threshold = family.threshold(level, point.x)
+    if (sample := fitted.spec.sample) is not None:
+        rows = np.flatnonzero(weights := weights_of(sample))
+        rows = rows[some(len(rows), _CHECKED_ROWS)]
+        inside = family.score(sample.endog[rows], sample.exog[rows]) <= threshold
+        if (share := np.average(inside, weights=weights[rows])) < level - _SHORTFALL:
+            warn(
+                f"The {100 * level:g}% regions hold only {share:.0%} of the fitted rows. Use a "
+                "grid with more points, or calibrate them on held-out rows with conformalize()."
+            )
+    return Region(fitted, family, point, level, threshold)
 
 
 def _family(fitted: Fitted, method: str) -> Family:

@@ -250,7 +250,7 @@ class VQRResults(Results):
         at : mapping or one-row frame, optional
         window : float, optional
             The width over which Q is differenced, in standard deviations of the rank. The default
-            is ``3 * n ** (-1 / (d + 4))``, and at least a cell.
+            is ``2 * n ** (-1 / (d + 4))``, and at least a cell.
 
         Returns
         -------

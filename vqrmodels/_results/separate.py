@@ -37,8 +37,9 @@ class Comparison:
 
 
 def compare_quantreg(fitted: Fitted, at: Any, grid: int) -> pd.DataFrame:
-    point = checked_point(fitted, at)
-    tables = [Comparison(fitted, j, grid).table(point.x) for j in range(fitted.grid.d)]
+    values = fitted.design.point(at).values
+    comparisons = [Comparison(fitted, j, grid) for j in range(fitted.grid.d)]
+    tables = [each.table(checked_point(each.alone, values).x) for each in comparisons]
     return pd.concat(tables, ignore_index=True)
 
 

@@ -53,7 +53,8 @@ def _map(ax: Any, tables: CrossTables, axes: list[int], names: list[str]) -> Non
     marked = (local["verdict"] != "inconclusive").to_numpy()
     ax.scatter(column[marked], row[marked], s=28, color="black", edgecolors="white")
     for axis, ranks, j in zip((ax.xaxis, ax.yaxis), (xs, ys), axes, strict=True):
-        axis.set_ticks(range(len(ranks)), [f"{round(rank, 9) + 0:.3g}" for rank in ranks])
+        decimals = max(1 - int(np.floor(np.log10(fitted.grid.spread[j]))), 0)
+        axis.set_ticks(range(len(ranks)), [f"{rank + 0:g}" for rank in ranks.round(decimals)])
         axis.set_label_text(canvas.rank_of(fitted, j))
     at = canvas.described(tables.points[0].values)
     title = f"Cross-derivative at {at}" if at else "Cross-derivative"

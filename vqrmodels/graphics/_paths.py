@@ -81,13 +81,13 @@ def plot_quantreg_comparison(
     fig : matplotlib.figure.Figure, optional
     """
     fitted = canvas.fitted_of(results)
-    name, points = points_along(fitted, at, along, (0.25, 0.5, 0.75))
     comparisons = {j: Comparison(fitted, j, grid) for j in canvas.chosen(fitted, outcomes)}
     fig, axes = canvas.panels(fig, len(comparisons), size=(4.6, 3.8))
     for ax, (j, comparison) in zip(axes, comparisons.items(), strict=True):
+        name, points = points_along(comparison.alone, at, along, (0.25, 0.5, 0.75))
         for point in points:
             table = comparison.table(point.x)
-            lines = ax.plot(table["u"], table["vqr"], color=canvas.BLUE, lw=2)
+            lines = ax.plot(table["u"], table["vqr"], color=canvas.BLUE, lw=3.5, alpha=0.4)
             lines += ax.plot(table["u"], table["quantreg"], color=canvas.ORANGE, ls="--", lw=1.3)
             if name is not None:
                 label = " " + canvas.plain(canvas.shown(point.values[name]))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from vqrmodels import _options
+from vqrmodels._design import Point
 from vqrmodels._results.along import points_along
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.regions import Region, region
@@ -55,15 +55,19 @@ def plot_regions(
     name, points = points_along(fitted, at, along, (0.15, 0.5, 0.85))
     nested = [[region(fitted, level, point, method) for level in levels[::-1]] for point in points]
     fig, axes = canvas.panels(fig, len(points), size=(3.5, 3.5) if name else (5.4, 4.4))
-    colours = canvas.pyplot().get_cmap("Blues")(np.linspace(0.25, 0.65, len(levels)))
+    colours = canvas.pyplot().get_cmap("Blues")(np.linspace(0.15, 0.55, len(levels)))
     for ax in axes[1:]:
         ax.sharex(axes[0])
         ax.sharey(axes[0])
     for ax, point, regions in zip(axes, points, nested, strict=True):
         for each, colour in zip(regions, colours, strict=True):
             _fill(ax, each, outcomes, colour)
-        _rows(ax, fitted, outcomes, name, point.values.get(name or ""))
         ax.set_title(canvas.described({name: point.values[name]} if name else point.values))
+    if fitted.spec.sample is not None:
+        y = fitted.spec.sample.endog[:, outcomes]
+        _frame(axes[0], y)
+        for ax, point in zip(axes, points, strict=True):
+            _rows(ax, y, _near(fitted, name, point))
     canvas.legend_below(fig, axes[0])
     return fig
 
@@ -71,7 +75,7 @@ def plot_regions(
 def draw_region(one: Region, pair: Any, ax: Any) -> Figure:
     outcomes = canvas.plane(one._fitted, pair)
     fig, ax = canvas.one_panel(ax)
-    _fill(ax, one, outcomes, (canvas.BLUE + "40"))
+    _fill(ax, one, outcomes, canvas.BLUE + "40")
     at = canvas.described(one.at)
     ax.set_title(f"{100 * one.level:g}% region" + (f" at {at}" if at else ""))
     return fig
@@ -100,27 +104,29 @@ def _fill(ax: Any, one: Region, outcomes: list[int], colour: Any) -> None:
     ax.autoscale_view()
 
 
-def _rows(ax: Any, fitted: Fitted, outcomes: list[int], name: str | None, value: Any) -> None:
-    """The fitted rows, if they are still held. Outliers are drawn, but do not set the limits."""
-    sample = fitted.spec.sample
-    if sample is None:
+def _frame(ax: Any, y: Array) -> None:
+    """Fix the limits around the regions and the bulk of the rows, so that no outlier sets them."""
+    if y.shape[1] == 2:
+        ax.update_datalim(np.quantile(y, [0.005, 0.995], axis=0))
+        ax.autoscale_view()
+        ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
+
+
+def _rows(ax: Any, y: Array, near: Array) -> None:
+    label = "rows" if near.all() else "nearest rows"
+    if y.shape[1] == 1:
+        ax.hist(y[near, 0], bins=30, histtype="step", color="black", label=label)
         return
-    y = sample.endog[:, outcomes]
-    near = np.ones(len(y), bool) if name is None else _near(fitted, sample.frame[name], value)
-    if len(outcomes) == 1:
-        ax.hist(y[near, 0], bins=30, histtype="step", color="black", label="rows")
-        return
-    limits = ax.dataLim.frozen()
-    style = {"s": np.clip(7500 / len(y), 0.5, 12), "lw": 0, "rasterized": len(y) > 5000}
+    style = {"s": np.clip(6000 / len(y), 0.5, 12), "lw": 0, "rasterized": len(y) > 5000}
     ax.scatter(*y[~near].T, color="0.8", zorder=0, **style)
-    ax.scatter(*y[near].T, color="0.1", label="nearest rows" if name else "rows", **style)
-    ax.dataLim.set(limits)
-    ax.update_datalim(np.quantile(y[near] if near.any() else y, [0.005, 0.995], axis=0))
-    ax.autoscale_view()
+    ax.scatter(*y[near].T, color="0.1", alpha=0.6, label=label, **style)
 
 
-def _near(fitted: Fitted, column: pd.Series, value: Any) -> Array:
-    if column.name in fitted.design.levels:
-        return (column == value).to_numpy(bool, na_value=False)
-    distance = (column - value).abs()
+def _near(fitted: Fitted, name: str | None, point: Point) -> Array:
+    frame = fitted.spec.rows("Plotting").frame
+    if name is None:
+        return np.ones(len(frame), bool)
+    if name in fitted.design.levels:
+        return (frame[name] == point.values[name]).to_numpy(bool, na_value=False)
+    distance = (frame[name] - point.values[name]).abs()
     return (distance <= distance.quantile(_NEAREST)).to_numpy(bool, na_value=False)

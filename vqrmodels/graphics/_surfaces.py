@@ -134,4 +134,4 @@ def _relief(ax: Any, mesh: Array, values: Array) -> None:
     ax.plot_surface(*mesh, values, cmap=canvas.SEQUENTIAL, edgecolor=(1, 1, 1, 0.4), lw=0.3)
     ax.view_init(elev=24, azim=-128)
     ax.set_box_aspect(None, zoom=0.88)
-    ax.locator_params(nbins=5)
+    ax.locator_params(nbins=5, prune="lower")
