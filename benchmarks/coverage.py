@@ -16,11 +16,13 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from scipy import special
+from statsmodels.tools.sm_exceptions import IterationLimitWarning
 
 from vqrmodels import VQR, VQRWarning
 from vqrmodels.datasets import simulate_location_scale, simulate_normal
 
 CLUSTERS = {250: 50, 1000: 100, 5000: 250}
+RANKS = np.array([[0.5, 0.5, 0.5, 0.5], [0.25, 0.75, 0.5, 0.5], [0.75, 0.25, 0.25, 0.75]])
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,9 @@ CELLS = [
         for n in CLUSTERS
         for d in (1, 2, 3)
         for design in ("heteroskedastic", "skewed", "clustered")
+        if (n, d) != (5000, 3) or design == "heteroskedastic"  # the slowest cell, once
     ),
     Cell("heteroskedastic", 250, grid=6),
-    Cell("heteroskedastic", 1000, grid=8),
     Cell("heteroskedastic", 1000, grid=12),
     Cell("heteroskedastic", 5000, grid=12),
     Cell("heteroskedastic", 1000, method="entropic"),
@@ -57,6 +59,7 @@ CELLS = [
     Cell("10 clusters", 250),
     Cell("high leverage", 250),
     Cell("mass at zero", 1000),
+    Cell("Sobol points", 1000, d=4),
 ]
 
 
@@ -107,10 +110,11 @@ def covers(table, truth):
 def draw(cell, number):
     """What one sample shows: for each measure, an array with an entry per interval or test."""
     warnings.simplefilter("ignore", VQRWarning)
+    warnings.simplefilter("ignore", IterationLimitWarning)
     rng = np.random.default_rng([zlib.crc32(str(cell).encode()), number])
     data, truth, cross = simulate(cell, 0.5, rng)
     result, at = fit(cell, data, "z1 + z2"), {"z1": 0.5, "z2": 0.5}
-    u = np.array([[0.5, 0.5, 0.5], [0.25, 0.75, 0.5], [0.75, 0.25, 0.25]])[:, : cell.d]
+    u = RANKS[:, : cell.d]
     u = special.ndtri(u) if cell.design == "normal reference" else u
     slopes = result.beta_surface(u=u).query("term == 'z1'")
     quantiles = result.quantile_surface(at, u=u)

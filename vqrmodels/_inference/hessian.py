@@ -26,6 +26,7 @@ from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
 
 _ROWS_PER_UNKNOWN = 100  # rows times kernel points
+_CHEAP_ROWS = 160_000
 _MOST_KERNEL_POINTS = 256
 _WIDTH = 0.12  # of the gap in the narrowest direction
 _HALF_BORROWED = 0.03  # the leverage at which a row takes half its rates from the other rows
@@ -43,11 +44,11 @@ def estimate_hessian(
     """
     n, d = problem.y.shape
     centre, root, spreads = _shape(problem.y)
-    wanted = _ROWS_PER_UNKNOWN * problem.unknowns * (2 if d == 1 else 1)
-    wanted *= min(math.sqrt(spreads[-1] / spreads[0]), 3)
+    unevenness = 2 if d == 1 else min(math.sqrt(spreads[-1] / spreads[0]), 3)
+    wanted = max(_ROWS_PER_UNKNOWN * problem.unknowns * unevenness, min(16 * n, _CHEAP_ROWS))
     copies = min(2 ** round(math.log2(max(wanted / n, 1))), _MOST_KERNEL_POINTS)
     if bandwidth is None:
-        bandwidth = 0.0 if copies == 1 else 0.33 * (n / 250) ** -0.2
+        bandwidth = 0.0 if copies == 1 else 0.4 * (n / 250) ** -0.2
     elif copies < 8:
         copies = 8
     gap = problem.spacing**2 * max(spreads[0], spreads[-1] / 20)
@@ -56,8 +57,7 @@ def estimate_hessian(
     # Shrinking the rows first leaves their variance as it was, which removes most of the bias.
     shrunk = centre + (problem.y - centre) / math.hypot(1, bandwidth)
     spread = _relative_spread(problem, b)
-    leverage = problem.weights * problem.reach**2 * problem.shape[1] / n
-    borrowed = problem.weights * leverage / (leverage + _HALF_BORROWED)
+    borrowed = problem.weights * problem.leverage / (problem.leverage + _HALF_BORROWED)
     reach, own = bandwidth * spread, problem.weights - borrowed
     offsets = _kernel_points(copies, d)[:, np.argsort(np.argsort(np.diag(root)))] @ root
     matrix, step = None, max(_ROWS_AT_ONCE // n, 1)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ from vqrmodels._types import Array
 
 _DEPTH = 8.0  # pairs further than so many widths below a row's best are left out
 _TIE = 1e-6  # of the usual gap: closer scores share a row of an exact fit equally
+_MOST_LEVERAGE = 0.75
 _SOLVED_AT_ONCE = 4_000_000  # numbers
 
 
@@ -52,15 +53,18 @@ def slices(
     n, (m, p) = problem.n, problem.shape
     bread, border, bandwidth = estimate_hessian(problem, b, solution.width, bandwidth)
     share = shares(problem, b, solution.width or _TIE * problem.usual_gap, _DEPTH)
+    # The fit shrinks each row's or cluster's score by its leverage; undo that, as HC2 does.
+    units = np.arange(n) if clusters is None else clusters
+    leverage = np.minimum(np.bincount(units, problem.leverage), _MOST_LEVERAGE)
+    count = len(leverage)
+    inflation = np.sqrt(count / (count - 1) / (1 - leverage))
+    problem = replace(problem, weights=problem.weights * inflation[units])
     if clusters is None:
-        factor = n / (n - p)
         meat, root = _whole_rows(problem, share), sparse.csr_array((0, m * p))
         if solution.width:
             band, root = _sharing(problem, share)
             meat = meat - band
     else:
-        count = int(clusters.max()) + 1
-        factor = count / (count - 1) * (n - 1) / (n - p)
         root = _summed_scores(problem, share, clusters, count)
         meat = sparse.csr_array((m * p, m * p))
         if not solution.width:
@@ -68,7 +72,7 @@ def slices(
             meat = band - _gram(far)
         if root.nnz > (m * p) ** 2:  # the product is then the smaller
             meat, root = meat + _gram(root), root[:0]
-    return Slices(bread, border, meat * factor, root * np.sqrt(factor), bandwidth)
+    return Slices(bread, border, meat, root, bandwidth)
 
 
 def _whole_rows(problem: Problem, share: Pairs) -> sparse.csr_array:

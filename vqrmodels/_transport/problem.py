@@ -51,6 +51,11 @@ class Problem:
         return np.sqrt(np.einsum("ij,ij->i", self.x, self.x) / self.x.shape[1])
 
     @cached_property
+    def leverage(self) -> Array:
+        """The diagonal of the hat matrix, for an orthonormal x."""
+        return self.weights * self.reach**2 * self.shape[1] / self.n
+
+    @cached_property
     def spacing(self) -> float:
         """The usual distance between neighbouring points; where they clump, between clumps."""
         m, d = self.points.shape

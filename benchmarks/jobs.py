@@ -1,0 +1,99 @@
+"""Single measurements. `speed` runs each in a process of its own, for a clean peak of memory.
+
+python -m benchmarks.jobs NAME '{"n": 2000, "p": 3, "grid": 15}'
+"""
+
+import itertools
+import json
+import sys
+
+import numpy as np
+
+from benchmarks import whole_lp
+from benchmarks.measure import peak_megabytes, timed
+from vqrmodels import VQR
+from vqrmodels.datasets import load_uk_budgets, simulate_location_scale
+
+
+def family(n, p, d=2):
+    return simulate_location_scale(n, outcomes=d, covariates=p - 1, seed=0)
+
+
+def arrays(n, p, grid):
+    data = family(n, p).data.to_numpy()
+    points = np.array(list(itertools.product((np.arange(grid) + 0.5) / grid, repeat=2)))
+    return data[:, :2].copy(), np.column_stack([np.ones(n), data[:, 2:]]), points
+
+
+def yardstick(sample, grid):
+    """Twenty rows, the inner ranks k / grid, and the true quantiles, (rows, ranks, 2)."""
+    rows = sample.data.head(20)
+    u = np.array(list(itertools.product(np.arange(1, grid) / grid, repeat=2)))
+    return rows, u, np.array([sample.quantile(u, rows.iloc[[i]]) for i in range(len(rows))])
+
+
+def ours(n=None, p=None, grid=None, d=2, formula=None, extras=(), **options):
+    """A warm `fit(cov_type="none")`, on the family or, with a formula, on the UK budgets."""
+    small = family(300, 1, d)
+    VQR.from_formula(small.formula, small.data).fit(**options).summary()
+    before = peak_megabytes()
+    sample = None if formula else family(n, p, d)
+    data = load_uk_budgets() if formula else sample.data
+    model = VQR.from_formula(formula or sample.formula, data, grid=grid)
+    seconds, result = timed(lambda: model.fit(cov_type="none", progress=False, **options))
+    row = {"seconds": seconds, "gap": result.duality_gap, "objective": result.objective}
+    row |= {"peak": peak_megabytes(), "baseline": before}
+    if "error" in extras:
+        rows, u, truth = yardstick(sample, grid)
+        fitted = np.array([result.predict(rows.iloc[[i]], u) for i in range(len(rows))])
+        row["error"] = float(np.sqrt(np.mean((fitted - truth) ** 2)))
+    if "summary" in extras:
+        fits = [model.fit(progress=False) for _ in range(1 if seconds > 2 else 3)]
+        row["summary"] = float(np.median([timed(each.summary, 1e-9)[0] for each in fits]))
+    if "bootstrap" in extras:
+        row["draw"] = timed(lambda: result.bootstrap(5, seed=0, progress=False), 1e-9)[0] / 5
+    if "rows" in extras:
+        row["ranks"], ranks = timed(lambda: result.ranks(data), 1e-9)
+        row["predict"] = timed(lambda: result.predict(data, ranks), 1e-9)[0]
+    return row
+
+
+def scipy_whole(n, p, grid):
+    problem = arrays(n, p, grid)
+    seconds, (objective, _) = timed(lambda: whole_lp.solve(*problem))
+    return {"seconds": seconds, "objective": objective, "peak": peak_megabytes()}
+
+
+def pot_emd(n, grid):
+    import ot
+
+    y, _, points = arrays(n, 1, grid)
+    cost, masses = -points @ y.T, (np.full(len(points), 1 / len(points)), np.full(n, 1 / n))
+    seconds, plan = timed(lambda: ot.emd(*masses, cost - cost.min(), numItermax=2**31 - 1))
+    return {"seconds": seconds, "objective": -float(np.sum(plan * cost)), "peak": peak_megabytes()}
+
+
+def numpy_pass(n, p, grid):
+    """Every row's best score, a block at a time; `speed` holds BLAS to one thread for this."""
+    y, x, points = arrays(n, p, grid)
+    rows = np.hstack([y, x])
+    table = np.vstack([points.T, np.random.default_rng(0).normal(size=(p, len(points)))])
+
+    def one_pass(block):
+        return [(rows[i : i + block] @ table).max(axis=1) for i in range(0, n, block)]
+
+    seconds = min(timed(lambda block=block: one_pass(block))[0] for block in (256, 1024, 4096))
+    return {"seconds": seconds, "peak": peak_megabytes()}
+
+
+def export(n, p, grid, path):
+    """Write the data and the yardstick for a peer in another environment."""
+    sample = family(n, p)
+    rows, u, truth = yardstick(sample, grid)
+    values = sample.data.to_numpy()
+    np.savez(path, y=values[:, :2], z=values[:, 2:], at=rows.to_numpy()[:, 2:], u=u, truth=truth)
+    return {}
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))

@@ -1,0 +1,36 @@
+"""Time the `vqr` package at its defaults. It runs in its own environment, without vqrmodels.
+
+python peer_vqr.py DATA.npz POINTS_PER_AXIS
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+from measure import peak_megabytes
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+from vqr import VectorQuantileRegressor
+from vqr.solvers import regularized_lse
+
+
+def scheduler(*args, verbose=None, **options):
+    """Current torch refuses the `verbose` that vqr passes."""
+    return ReduceLROnPlateau(*args, **options)
+
+
+def main():
+    regularized_lse.ReduceLROnPlateau = scheduler
+    data, size = np.load(sys.argv[1]), int(sys.argv[2])
+    model = VectorQuantileRegressor(solver=regularized_lse.RegularizedDualVQRSolver(T=size))
+    start = time.perf_counter()
+    model.fit(data["z"], data["y"])
+    seconds = time.perf_counter() - start
+    fitted = model.vector_quantiles(data["at"])
+    quantiles = np.array([[each.evaluate(u) for u in data["u"]] for each in fitted])
+    error = float(np.sqrt(np.mean((quantiles - data["truth"]) ** 2)))
+    print(json.dumps({"seconds": seconds, "error": error, "peak": peak_megabytes()}))
+
+
+if __name__ == "__main__":
+    main()
