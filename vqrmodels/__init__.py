@@ -1,6 +1,6 @@
 """Vector quantile regression for statsmodels: exact, certified, and with standard errors."""
 
-from vqrmodels import datasets, reference, solvers
+from vqrmodels import datasets, graphics, reference, solvers
 from vqrmodels._errors import (
     CertificateError,
     InputError,
@@ -30,6 +30,7 @@ __all__ = [
     "__version__",
     "available_solvers",
     "datasets",
+    "graphics",
     "load",
     "reference",
     "solvers",

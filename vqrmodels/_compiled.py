@@ -43,7 +43,7 @@ event.register("numba:compile", _CompileNotice())
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first call, cached on disk wherever a folder can be written."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no cache folder is writable

@@ -138,9 +138,9 @@ class VQR(Model):
         )
         self._spec, self.formula, self.k_constant = spec, design.formula, 1
         self.scale = pd.Series(spec.scale, design.outcomes, name="scale", copy=True)
-        self.endog, self.exog, self.weights = (
-            (None, None, None) if sample is None else (sample.endog, sample.exog, sample.weights)
-        )
+        self.data.param_names = spec.param_names
+        for name in ("endog", "exog", "weights"):
+            setattr(self, name, getattr(sample, name, None))
 
     @_options.suggesting_keywords
     def fit(

@@ -36,6 +36,14 @@ class Specification:
     grid: Grid
     scale: Array
 
+    @property
+    def param_names(self) -> list[str]:
+        """``outcome:term`` for the coefficients at one rank; just the terms with one outcome."""
+        outcomes, terms = self.design.outcomes, self.design.columns
+        if len(outcomes) == 1:
+            return list(terms)
+        return [f"{outcome}:{term}" for outcome in outcomes for term in terms]
+
     def rows(self, purpose: str) -> Sample:
         """The sample, for a `purpose` that cannot do without it."""
         if self.sample is None:

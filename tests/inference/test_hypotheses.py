@@ -105,7 +105,7 @@ def test_corrections_for_multiple_testing(result):
     largest = result.cross_derivatives().local["pvalue"]
     assert (raw <= largest).all()
     assert (largest <= raw * len(raw) + 0.01).all()
-    with pytest.raises(InputError, match="window must be between 0.5 and 1"):
+    with pytest.raises(InputError, match=r"window must be between 0\.5 and 1"):
         result.cross_derivatives(window=0.1)
 
 

@@ -6,11 +6,13 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from vqrmodels._errors import InputError
 from vqrmodels._grid.laws import Law
 from vqrmodels._types import Array
+
+_EDGE = 1e-4  # the uniform ranks 0 and 1 are read as the normal scores of this and 1 less this
 
 
 class Grid(ABC):
@@ -47,9 +49,13 @@ class Grid(ABC):
 
     def to_chart(self, u: Array) -> Array:
         """Coordinates of about unit spread in which quantiles are nearest to linear."""
+        if self.law.name == "uniform":
+            return special.ndtri(_EDGE + (1 - 2 * _EDGE) * u)
         return (u - self.law.centre) / self.spread
 
     def from_chart(self, z: Array) -> Array:
+        if self.law.name == "uniform":
+            return np.clip((special.ndtr(z) - _EDGE) / (1 - 2 * _EDGE), 0.0, 1.0)
         return np.clip(z * self.spread + self.law.centre, self.law.lower, self.law.upper)
 
     @property

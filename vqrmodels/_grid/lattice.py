@@ -12,7 +12,6 @@ from vqrmodels._grid.base import Grid, rows_of
 from vqrmodels._grid.laws import Law
 from vqrmodels._types import Array
 
-_EDGE = 1e-4  # the uniform ranks 0 and 1 are read as the normal scores of this and 1 less this
 _TAIL_BASE = 0.5  # a tail's slope is measured over at least this many normal scores
 _SIDEWAYS = 3.0  # a normal rank's effect on the other outcomes is held constant past this
 
@@ -100,12 +99,10 @@ class Lattice(Grid):
         return low, high, share
 
     def to_chart(self, u: Array) -> Array:
-        return special.ndtri(_EDGE + (1 - 2 * _EDGE) * u) if self.law.name == "uniform" else u
+        return super().to_chart(u) if self.law.name == "uniform" else u
 
     def from_chart(self, z: Array) -> Array:
-        if self.law.name != "uniform":
-            return z
-        return np.clip((special.ndtr(z) - _EDGE) / (1 - 2 * _EDGE), 0.0, 1.0)
+        return super().from_chart(z) if self.law.name == "uniform" else z
 
 
 def _bracket(knots: Array, at: Array) -> tuple[Array, Array, Array]:

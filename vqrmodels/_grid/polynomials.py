@@ -50,10 +50,23 @@ def coefficients(grid: Grid, basis: list[Powers], weights: Array) -> dict[Powers
     }
 
 
+def cross_terms(grid: Grid, weights: Array) -> dict[Powers, Array]:
+    """The `coefficients` of a quadratic fit.
+
+    On a lattice the cross terms are orthogonal to any function of one axis. Elsewhere they are
+    not, so higher powers of each axis join the fit, where there are points to spare.
+    """
+    basis = monomials(grid.d, 2)
+    powers = [(j,) * degree for degree in (3, 4) for j in range(grid.d)]
+    if grid.shape is None and np.count_nonzero(weights) >= 1.5 * len(basis + powers):
+        basis += powers
+    return coefficients(grid, basis, weights)
+
+
 def cross_derivatives(grid: Grid, weights: Array) -> Array:
     """For each pair of axes, the m-vector that gives its cross term in a quadratic fit."""
     pairs = list(itertools.combinations(range(grid.d), 2))
-    fit = coefficients(grid, monomials(grid.d, 2), weights)
+    fit = cross_terms(grid, weights)
     if not all(pair in fit for pair in pairs):
         raise InputError(
             f"{np.count_nonzero(weights)} grid points cannot identify the cross-derivatives of "

@@ -21,12 +21,14 @@ class Scattered(Grid):
     """Each point has a weighted quadratic fit to the potentials of its nearest neighbours.
 
     The gradient at a rank blends the gradients of the nearest points' fits, with weights that
-    vanish at the next nearest, so it is continuous, and exact for quadratic potentials.
+    vanish at the next nearest, so it is continuous, and exact for quadratic potentials. Near a
+    face of the uniform cube, where there are few points, a component continues linearly in normal
+    scores, as on a lattice.
     """
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.to_chart(self.points))
+        return KDTree(self.points / self.spread)
 
     @cached_property
     def _fits(self) -> tuple[Array, Array]:
@@ -64,7 +66,7 @@ class Scattered(Grid):
         return rows_of(laplacian, near, self.m)
 
     def interpolation(self, u: Array) -> sparse.csr_array:
-        z, d = self.to_chart(u), self.d
+        z, d = u / self.spread, self.d
         distances, near = self._tree.query(z, k=min(2 * d + 3, self.m))
         near = near[:, :-1]
         blend = (distances[:, -1:] - distances[:, :-1]) ** 2 + 1e-18
@@ -72,6 +74,17 @@ class Scattered(Grid):
         taylor = np.dstack([np.ones(near.shape), z[:, None] - self._tree.data[near]])
         columns = (near[:, None, :] * d + np.arange(d)[:, None])[..., None] * (1 + d)
         columns = columns + np.arange(1 + d)
-        weights = np.broadcast_to((taylor * blend[..., None])[:, None], columns.shape)
+        weights = np.repeat((taylor * blend[..., None])[:, None], d, axis=1)
+        for j, further in enumerate((self._tails(u) / self.spread).T):
+            weights[:, j, :, 1 + j] += blend * further[:, None]
         flat = (len(u), d, near.shape[1] * (1 + d))
         return rows_of(weights.reshape(flat), columns, self.m * d * (1 + d))
+
+    def _tails(self, u: Array) -> Array:
+        """How much further out than `u` each component is read on its own axis."""
+        if self.law.name != "uniform":
+            return np.zeros_like(u)
+        margin = min(0.7 * self.m ** (-1 / self.d), 0.25)
+        inner = np.clip(u, margin, 1 - margin)
+        start = self.to_chart(inner)
+        return inner - u + (self.to_chart(u) - start) * np.exp(-(start**2) / 2) / np.sqrt(2 * np.pi)

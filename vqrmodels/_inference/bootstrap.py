@@ -80,7 +80,7 @@ def resample(
     n_jobs: int | None,
     progress: bool | str,
 ) -> Bootstrap:
-    """Refit once per seed. Each draw has its own, so the workers' number and order do not matter."""
+    """Refit once per seed. Each draw has its own, so the workers do not matter."""
     import joblib
 
     settings = replace(settings, epsilon=solution.epsilon, screen=True, solver_log=False)

@@ -171,7 +171,7 @@ class Sandwich(Covariance):
         return np.sqrt(np.maximum(variances, 0.0))
 
     def state(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        arrays = {}
+        arrays: dict[str, Array] = {}
         for name in _MATRICES:
             arrays |= pack_sparse(name, getattr(self.slices, name))
         return {"clusters": self.clusters, "bandwidth": self.slices.bandwidth}, arrays

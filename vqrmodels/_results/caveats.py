@@ -19,7 +19,7 @@ _POINT_MASS = 0.05
 
 @dataclass(frozen=True)
 class Facts:
-    """`point_masses` gives an outcome's commonest value and that value's share, where it is large."""
+    """`point_masses` gives an outcome's commonest value and its share, where that is large."""
 
     nobs: int
     n_missing: int

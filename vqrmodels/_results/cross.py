@@ -30,7 +30,7 @@ def average_table(fitted: Fitted, point: Point, alpha: float) -> pd.DataFrame:
 
 
 class CrossTables:
-    """The average and local tables at one or several points; `along` names what tells them apart."""
+    """The average and local tables at one or several points, which differ in `along`."""
 
     def __init__(
         self,
@@ -95,9 +95,7 @@ class CrossTables:
             # A point counts by the share of its cell that lies in the window.
             inside = (self.window / 2 - np.abs(probabilities - middle)) * cells + 0.5
             weights = grid.mass * np.clip(inside.round(9), 0, 1).prod(axis=1)
-            fit = {}
-            if weights.any():
-                fit = polynomials.coefficients(grid, polynomials.monomials(grid.d, 2), weights)
+            fit = polynomials.cross_terms(grid, weights) if weights.any() else {}
             if pair in fit:
                 rank = grid.law.centre.copy()
                 rank[axes] = [

@@ -57,12 +57,12 @@ class Diagnostics:
     def summary(self) -> Summary:
         """The shares of rows that are not monotone, and the tests."""
         shares = {
-            "Rows examined": Number.count(len(self.by_row)),
+            "Rows examined": Number.whole(len(self.by_row)),
             "Share with any violation": Number.statistic(self.share_not_monotone),
             f"Share with over {monotone.MARKED:.0%} of pairs": Number.statistic(self.share_marked),
         }
         tests = [
-            [name, Number.statistic(statistic), Number.count(df), Number.statistic(pvalue)]
+            [name, Number.statistic(statistic), Number.whole(df), Number.statistic(pvalue)]
             for name, statistic, df, pvalue in self.tests.dropna().itertuples()
         ]
         title = f"Tests on the ranks of {self._nobs} {'new' if self._held_out else 'fitted'} rows"

@@ -39,8 +39,7 @@ class RankResults:
     def __init__(self, fitted: Fitted, u: Array) -> None:
         design, dof = fitted.design, fitted.covariance.dof
         self._fitted, self._linear = fitted, fitted.map.coefficients(u)
-        names = [f"{outcome}:{term}" for outcome in design.outcomes for term in design.columns]
-        self._names = names if len(design.outcomes) > 1 else list(design.columns)
+        self._names = names = fitted.spec.param_names
         self.u = pd.Series(u[0], design.outcomes, name="u")
         self.nobs = fitted.facts.nobs
         self.df_model = len(design.columns) - 1

@@ -443,7 +443,7 @@ class VQRResults(Results):
 
     @property
     def bandwidth(self) -> float | None:
-        """The sandwich's bandwidth, in the units of `epsilon`; None for other covariances."""
+        """The sandwich's bandwidth, in residual standard deviations; else None."""
         covariance = self._fitted.covariance
         return covariance.slices.bandwidth if isinstance(covariance, Sandwich) else None
 

@@ -25,8 +25,6 @@ class Number(str):
     def whole(cls, value: int) -> Number:
         return cls.shown(int(value), str(value))
 
-    count = whole  # type: ignore[assignment]
-
     @classmethod
     def statistic(cls, value: float) -> Number:
         """A ratio or a p-value, which has no units."""

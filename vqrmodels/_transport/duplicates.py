@@ -1,4 +1,4 @@
-"""Identical rows, solved as one heavy row: discrete data would otherwise swamp the program in ties."""
+"""Identical rows, solved as one heavy row: discrete data would swamp the program in ties."""
 
 from __future__ import annotations
 

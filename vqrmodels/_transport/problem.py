@@ -76,7 +76,7 @@ class Problem:
         return self.spacing**2 * self.spread
 
     def mass_offset(self, width: float) -> Array:
-        """What a plain softmax at `width` takes off the potentials to give points unequal masses."""
+        """What a plain softmax at `width` takes off the potentials for unequal masses."""
         offset = np.zeros(self.shape)
         offset[:, 0] = width * np.log(self.mass * len(self.mass))
         return offset
@@ -150,7 +150,7 @@ def _orthonormal_basis(exog: Array, share: Array) -> Array:
     p = exog.shape[1]
     constant = np.flatnonzero((exog == exog[0]).all(axis=0))
     mean = share @ exog
-    triangle = np.linalg.qr((exog - mean) * np.sqrt(share)[:, None], mode="r")
+    triangle = np.asarray(np.linalg.qr((exog - mean) * np.sqrt(share)[:, None], mode="r"))
     if len(constant):
         spare = int(constant[0])
         ones = np.eye(p)[spare]
@@ -163,6 +163,6 @@ def _orthonormal_basis(exog: Array, share: Array) -> Array:
     others = np.delete(np.arange(p), spare)
     centring = np.eye(p)[:, others] - np.outer(ones, mean[others])
     if p > 1:
-        triangle = np.linalg.qr(triangle[:, others], mode="r")
+        triangle = np.asarray(np.linalg.qr(triangle[:, others], mode="r"))
         centring = linalg.solve_triangular(triangle, centring.T, trans="T").T
     return np.column_stack([ones, centring])
