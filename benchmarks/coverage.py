@@ -133,7 +133,7 @@ def draw(cell, number):
         row["size independence"] = null.test_independence().pvalue < 0.05
         row["size local map"] = (null.cross_derivatives({"z1": 0.5}).local["pvalue"] < 0.05).any()
         row["power independence"] = result.test_independence().pvalue < 0.05
-    if cell.d == 1 and "cluster" not in data:
+    if cell.d == 1 and "cluster" not in data and number < 100:
         classical = smf.quantreg("y1 ~ z1 + z2", data).fit(0.5)
         row["se / QuantReg"] = (result.bse / classical.bse).to_numpy()
     return row
@@ -142,7 +142,10 @@ def draw(cell, number):
 def run(cell, draws, jobs=1):
     """For each measure, the mean over draws of each of its entries."""
     rows = joblib.Parallel(jobs)(joblib.delayed(draw)(cell, number) for number in range(draws))
-    return {key: np.atleast_1d(np.mean([row[key] for row in rows], axis=0)) for key in rows[0]}
+    return {
+        key: np.atleast_1d(np.mean([row[key] for row in rows if key in row], axis=0))
+        for key in rows[0]
+    }
 
 
 def main():

@@ -27,7 +27,7 @@ Sections = dict[str, tuple[dict[str, Any], dict[str, Array]]]
 File = str | os.PathLike[str] | IO[bytes]
 
 
-def check_version(version: Any) -> None:
+def _check_version(version: Any) -> None:
     """Refuse a state from a later release."""
     if version > FORMAT_VERSION:
         raise InputError(
@@ -71,14 +71,26 @@ def _binary(file: Any, method: str) -> IO[bytes]:
     return file
 
 
-def _write(stream: IO[bytes], sections: Sections) -> None:
+def to_bytes(sections: Sections) -> bytes:
+    """The file's content, uncompressed. Unlike pickled arrays, it opens under any NumPy."""
+    stream = io.BytesIO()
+    _write(stream, sections, zipfile.ZIP_STORED)
+    return stream.getvalue()
+
+
+def from_bytes(content: bytes) -> Sections:
+    """The inverse of `to_bytes`."""
+    return read(io.BytesIO(content))
+
+
+def _write(stream: IO[bytes], sections: Sections, method: int = zipfile.ZIP_DEFLATED) -> None:
     header = {
         "format_version": FORMAT_VERSION,
         "release": __version__,
         "sections": {name: meta for name, (meta, _) in sections.items()},
         "arrays": {name: list(arrays) for name, (_, arrays) in sections.items()},
     }
-    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    with zipfile.ZipFile(stream, "w", method, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps(header))
         for section, (_, arrays) in sections.items():
             for name, array in arrays.items():
@@ -98,7 +110,7 @@ def _read(stream: IO[bytes], file: File) -> Sections:
     try:
         with zipfile.ZipFile(stream) as archive:
             header = json.loads(archive.read(_HEADER))
-            check_version(header["format_version"])
+            _check_version(header["format_version"])
             sections: Sections = {name: (meta, {}) for name, meta in header["sections"].items()}
             for section, names in header["arrays"].items():
                 for name in names:

@@ -228,14 +228,13 @@ class VQR(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "format_version": _archive.FORMAT_VERSION,
-            "sections": state.specification_state(self._spec),
+            "archive": _archive.to_bytes(state.specification_state(self._spec)),
             "functions": self._spec.design.functions,
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        _archive.check_version(saved["format_version"])
-        self._attach(state.specification_from(saved["sections"], saved["functions"]))
+        sections = _archive.from_bytes(saved["archive"])
+        self._attach(state.specification_from(sections, saved["functions"]))
 
 
 def _specify(

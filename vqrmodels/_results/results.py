@@ -481,8 +481,8 @@ class VQRResults(Results):
         self.model = self.model._on(self._fitted.spec)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"model": self.model, "sections": state.fit_state(self._fitted)}
+        return {"model": self.model, "archive": _archive.to_bytes(state.fit_state(self._fitted))}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        model = saved["model"]
-        VQRResults.__init__(self, model, state.fit_from(saved["sections"], model._spec))
+        model, sections = saved["model"], _archive.from_bytes(saved["archive"])
+        VQRResults.__init__(self, model, state.fit_from(sections, model._spec))

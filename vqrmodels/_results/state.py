@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from vqrmodels._archive import FORMAT_VERSION, Sections, check_version, pack_sparse, unpack_sparse
+from vqrmodels._archive import Sections, from_bytes, pack_sparse, to_bytes, unpack_sparse
 from vqrmodels._design import Design, Sample
 from vqrmodels._estimation import Settings, Solution
 from vqrmodels._grid.build import grid_from_state, grid_state
@@ -109,12 +109,12 @@ def fit_from(sections: Sections, spec: Specification) -> Fitted:
 
 def _reduce(fitted: Fitted) -> tuple[Any, ...]:
     sections = specification_state(fitted.spec) | fit_state(fitted)
-    return restore, (FORMAT_VERSION, sections, fitted.design.functions)
+    return restore, (to_bytes(sections), fitted.design.functions)
 
 
-def restore(version: int, sections: Sections, functions: Mapping[str, Any]) -> Fitted:
+def restore(archive: bytes, functions: Mapping[str, Any]) -> Fitted:
     """A pickled fit. Pickles refer to this function by name."""
-    check_version(version)
+    sections = from_bytes(archive)
     return fit_from(sections, specification_from(sections, functions))
 
 

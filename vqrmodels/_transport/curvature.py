@@ -89,10 +89,12 @@ class Curvature:
         side, total = self.size * self.p, self.m * self.p
         entries = []
         for apart, blocks in enumerate((self._diagonal, self._below)):
-            block, row, column = np.nonzero(blocks)
-            place = (block + apart) * side + row, block * side + column
-            entries.append((blocks[block, row, column], *place))
+            for k, block in enumerate(blocks):
+                row, column = (index.astype(np.int32) for index in np.nonzero(block))
+                entries.append((block[row, column], (k + apart) * side + row, k * side + column))
+        del block, blocks, self._diagonal, self._below
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        del entries
         kept = (rows >= columns) & (rows < total)
         lower = sparse.csr_array((values[kept], (rows[kept], columns[kept])), (total, total))
         edge = border.swapaxes(0, 1).reshape(len(corner), len(border) * side)[:, :total]

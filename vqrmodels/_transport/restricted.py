@@ -66,7 +66,9 @@ class Compact:
     """A `Restricted` program as arrays for a backend, with one pair per row left implicit.
 
     A row's implicit pair takes whatever mass its other pairs leave, so a row with two candidates
-    needs a bound but no constraint. `guess` is the mass expected on each open pair.
+    needs a bound but no constraint. The central point's targets follow from the others and are left
+    out: with them, a solver can complete our start to a singular basis and lose it. `guess` is the
+    mass expected on each open pair.
     """
 
     def __init__(self, restricted: Restricted, guess: Array | None) -> None:
@@ -83,17 +85,20 @@ class Compact:
         budgets = sparse.csr_array(
             (np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(pairs.counts), len(rows))
         )[wide]
-        slack = sparse.identity(m * p, format="csr")
+        centre = np.argmin(np.linalg.norm(restricted.problem.points, axis=1))
+        self._stated = np.flatnonzero(np.arange(m * p) // p != centre)
+        targets, count = targets[self._stated], len(self._stated)
+        slack = sparse.identity(count, format="csr")
         at_home = np.zeros(len(pairs.cells))
         at_home[self._home] = restricted.weights
         rhs = restricted.rhs - pairs.deliver(at_home, restricted.x, m)
         self.program = LinearProgram(
-            cost=np.r_[pairs.values[self._moves] - pairs.values[home], np.ones(2 * m * p)],
+            cost=np.r_[pairs.values[self._moves] - pairs.values[home], np.ones(2 * count)],
             matrix=sparse.csr_array(sparse.bmat([[targets, slack, -slack], [budgets, None, None]])),
-            rhs=np.r_[rhs.ravel(), restricted.weights[wide]],
-            equalities=m * p,
-            upper=np.r_[restricted.weights[rows], np.full(2 * m * p, np.inf)],
-            start=None if guess is None else np.r_[guess[self._moves], np.zeros(2 * m * p)],
+            rhs=np.r_[rhs.ravel()[self._stated], restricted.weights[wide]],
+            equalities=count,
+            upper=np.r_[restricted.weights[rows], np.full(2 * count, np.inf)],
+            start=None if guess is None else np.r_[guess[self._moves], np.zeros(2 * count)],
         )
 
     def answer(self, solution: LinearSolution) -> Answer:
@@ -101,7 +106,8 @@ class Compact:
         amounts = np.zeros(len(restricted.pairs.cells))
         amounts[self._moves] = np.maximum(solution.values[: len(self._moves)], 0.0)
         amounts[self._home] = restricted.weights - restricted.pairs.per_row(amounts)
-        duals = solution.duals[: restricted.b.size].reshape(restricted.b.shape)
+        duals = np.zeros(restricted.b.shape)
+        duals.flat[self._stated] = solution.duals[: len(self._stated)]
         return restricted.answer(rebalanced(restricted.pairs, amounts, restricted.weights), duals)
 
 

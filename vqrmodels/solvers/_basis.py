@@ -72,7 +72,8 @@ def pass_to_highs(highs: Any, form: MatrixForm, basis: Basis | None) -> bool:
         start = highspy.HighsBasis()
         start.col_status = [statuses[code] for code in basis.columns.tolist()]
         start.row_status = [statuses[code] for code in basis.rows.tolist()]
-        start.alien = True
+        # Repairing an alien basis costs a factorisation of its own.
+        start.alien = bool(np.sum(basis.columns == BASIC) != np.sum(basis.rows != BASIC))
         highs.setBasis(start)
     return True
 
