@@ -86,7 +86,7 @@ def grid_options(rng, d, m):
 def problem(seed, largest=20_000):
     """A model, and a line about it."""
     rng = np.random.default_rng(seed)
-    n = int(np.exp(np.log(12) + np.log(largest / 12) * rng.random() ** 1.7))
+    n = int(np.exp(np.log(12) + np.log(largest / 12) * rng.random() ** 2.5))
     d = int(rng.choice([1, 2, 2, 2, 3, 3, 4]))
     x = covariates(rng, n)
     y, shape = outcomes(rng, x, d)

@@ -10,6 +10,5 @@ model = vqrmodels.VQR.from_formula(sample.formula, sample.data, grid=10)
 for solver in [*vqrmodels.available_solvers(), PyomoBackend("appsi_highs")]:
     res = model.fit(solver=solver, time_limit=120)
     slope = res.beta().loc["z1", "y1"]
-    print(
-        f"{res.solver:12} objective {res.objective:.10f}  slope {slope:.8f}  gap {res.duality_gap:.0e}"
-    )
+    print(f"{res.solver:12} objective {res.objective:.10f}, slope {slope:.8f}", end=", ")
+    print(f"certified gap {res.duality_gap:.0e}")

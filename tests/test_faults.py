@@ -135,6 +135,7 @@ def test_options_logs_and_temporary_files_through_fit(model, solver, capsys, tmp
     ("options", "words"),
     [
         ({"method": "entropy"}, "Did you mean 'entropic'"),
+        ({"solver": 0.5}, "covers all ranks"),
         ({"epsilon": 0.1}, "method='entropic' only"),
         ({"method": "entropic", "epsilon": 0}, "positive"),
         ({"method": "entropic", "solver": "glpk"}, "solver applies to method='exact'"),

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from statsmodels.base.model import Model, Results
 
 from benchmarks import whole_lp
-from vqrmodels import VQR, reference
+from vqrmodels import VQR, VQRWarning, reference
 from vqrmodels.datasets import simulate_location_scale
 
 
@@ -44,7 +44,8 @@ def test_the_headline_fit(budgets):
     scores = model.endog @ result.grid.to_numpy().T - model.exog @ result.potentials.to_numpy().T
     assert_allclose(result.psi, scores.max(axis=1), atol=1e-8)
     for params in (result.beta(), result.params):
-        assert_allclose(model.predict(params), result.predict())
+        assert_allclose(model.predict(params), result.fittedvalues)
+    assert_allclose(result.fittedvalues + result.resid, budgets[["food", "fuel"]])
 
 
 @pytest.mark.parametrize("grid", [None, 10])
@@ -126,6 +127,14 @@ def test_ranks_of_new_rows_are_near_the_true_ones():
     assert inside.mean() > 0.98
     errors = (result.predict(new.data, ranks) - new.data[["y1", "y2"]])[inside]
     assert np.abs(errors).max(axis=None) < 1e-6
+
+
+def test_two_points_per_axis_give_the_cells_centres_as_ranks():
+    y = np.random.default_rng(0).normal(size=101)
+    with pytest.warns(VQRWarning, match="grid=3"):
+        ranks = VQR(y, grid=2).fit().ranks()["y"]
+    off_median = y != np.median(y)
+    assert_allclose(ranks[off_median], np.where(y > np.median(y), 0.75, 0.25)[off_median])
 
 
 def test_surfaces_are_beta_and_predict_over_the_grid(budgets):

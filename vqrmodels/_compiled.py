@@ -68,7 +68,7 @@ def map_blocks(work: Callable[[slice], T], size: int, block: int) -> Iterator[T]
     if threads <= 1:
         yield from map(work, slices)
         return
-    with ThreadPoolExecutor(threads) as pool:
+    with ThreadPoolExecutor(threads, initializer=_serial.set, initargs=(True,)) as pool:
         pending: deque[Future[T]] = deque()
         for rows in slices:
             pending.append(pool.submit(work, rows))

@@ -41,6 +41,8 @@ class Settings:
     solver_log: bool = False
 
     def __post_init__(self) -> None:
+        if isinstance(self.solver, float):
+            raise InputError("fit() takes no quantile: it covers all ranks. Use fit().at(u).")
         check_choice("method", self.method, ["exact", "entropic"])
         _options.flag("screen", self.screen)
         _options.flag("solver_log", self.solver_log)

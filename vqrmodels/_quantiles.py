@@ -146,9 +146,12 @@ class QuantileMap:
             rows = complete[part]
             y, x = self.coordinates.rows(endog[rows] / self.scale, exog[rows])
             start = self.grid.nodes[self.best(endog[rows], exog[rows])[1]]
-            ranks[rows], beyond[rows] = invert(
-                self.grid, lambda some, u: self._residual(u, x[some]) / unit, y, start
-            )
+            if self.grid.invertible:
+                ranks[rows], beyond[rows] = invert(
+                    self.grid, lambda some, u: self._residual(u, x[some]) / unit, y, start
+                )
+            else:
+                ranks[rows], beyond[rows] = start, y - self._residual(start, x) / unit
 
         for _ in map_blocks(block, len(complete), 2 * self._block):
             pass

@@ -14,7 +14,7 @@ from vqrmodels._design.expression import Expression
 from vqrmodels._design.scope import Scope
 from vqrmodels._design.table import Table
 from vqrmodels._design.variables import Columns, Variable, any_of, refuse_infinite
-from vqrmodels._errors import InputError, unknown
+from vqrmodels._errors import InputError
 from vqrmodels._types import Array
 
 
@@ -35,8 +35,8 @@ class Recipe:
         for name in inputs_of(expressions):
             if name not in table:
                 raise InputError(
-                    f"The data lacks {name!r}, which the model needs. "
-                    + unknown("column", name, table.names)
+                    f"The data lacks {name!r}, which the model needs. Add that column; "
+                    f"its columns are {list(table.names)[:20]}."
                 )
             values[name] = self.variables[name].conform(table.column(name))
             if values[name].dtype.kind == "f":

@@ -43,6 +43,11 @@ class Grid(ABC):
     def roughness(self) -> sparse.csr_array:
         """A map from potentials to second derivatives, up to scale."""
 
+    @property
+    def invertible(self) -> bool:
+        """Two points on an axis give one quantile and no slope, so ranks stay at the nodes."""
+        return self.shape is None or min(self.shape) > 2
+
     def gradient(self, u: Array) -> sparse.csr_array:
         """Row ``i * d + j`` turns potentials into component j of their gradient at ``u[i]``."""
         return self.interpolation(u) @ self.slopes

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vqrmodels._estimation import Solution
+from vqrmodels._grid.base import Grid
 from vqrmodels._specification import Specification
 from vqrmodels._types import Array
 
@@ -63,9 +64,9 @@ def point_mass_notes(facts: Facts) -> list[str]:
     ]
 
 
-def caveats(facts: Facts, m: int, p: int, clusters: int | None) -> list[str]:
-    """Why this fit's standard errors may mislead, for m grid points and p terms."""
-    notes = point_mass_notes(facts)
+def caveats(facts: Facts, grid: Grid, p: int, clusters: int | None) -> list[str]:
+    """Why this fit's standard errors may mislead, for p terms."""
+    notes, m = point_mass_notes(facts), grid.m
     if facts.effective_nobs < _ROWS_PER_UNKNOWN * m * p:
         notes.append(
             f"Too few rows per cell ({facts.effective_nobs / m:.1f}, for {p} term(s)): standard "
@@ -78,4 +79,9 @@ def caveats(facts: Facts, m: int, p: int, clusters: int | None) -> list[str]:
         )
     if clusters is not None and clusters < _CLUSTERS:
         notes.append(f"With only {clusters} clusters, standard errors cannot be trusted.")
+    if grid.shape is None:
+        notes.append(
+            "Standard errors leave out the error of discretising the ranks to scattered points, "
+            "which does not shrink with more rows. Check findings on more points."
+        )
     return notes

@@ -10,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._results import summary
-from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.fitted import Fitted, rank_label
 from vqrmodels._results.monotone import checked_point
 from vqrmodels._types import Array
 
@@ -51,6 +51,9 @@ class MarginalEffects:
         """A table for each outcome."""
         table = self.summary_frame(alpha)
         return summary.summarise_margins(self._fitted, self._u, self._values, table, alpha)
+
+    def __repr__(self) -> str:
+        return f"Marginal effects at {rank_label(self._u)}\n{self.summary_frame()}"
 
 
 def marginal_effects(fitted: Fitted, u: Any, at: Any) -> MarginalEffects:

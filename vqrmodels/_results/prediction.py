@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels import _options
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, warn
 from vqrmodels._quantiles import Linear
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.monotone import checked_point
@@ -21,6 +21,8 @@ _ROWS_AT_ONCE = 20_000
 
 def ranks(fitted: Fitted, data: Any) -> pd.DataFrame:
     rows = fitted.rows(data, "ranks() without data")
+    if not fitted.grid.invertible:
+        warn("With two points on an axis, ranks are just cells' centres. Use grid=3 or more.")
     assert rows.endog is not None
     return pd.DataFrame(
         fitted.map.ranks(rows.endog, rows.exog)[0], rows.index, fitted.design.outcomes
@@ -104,6 +106,9 @@ class Prediction:
         )
         values = np.dstack([estimates, errors, *limits]).reshape(len(estimates), len(columns))
         return pd.DataFrame(values, self.predicted.index, columns)
+
+    def __repr__(self) -> str:
+        return f"Predicted quantiles; see summary_frame() for their intervals\n{self.predicted}"
 
     def _functions(self) -> Iterator[tuple[Array, Linear]]:
         """The complete rows, a block at a time, with their quantiles as linear functions."""

@@ -117,6 +117,16 @@ class RankResults:
         """`VQRResults.predict` at this rank."""
         return predict(self._fitted, exog, self.u)
 
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """The fitted rows' quantiles at this rank."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """Their outcomes less those quantiles."""
+        return self._fitted.spec.rows("resid").endog - self.predict()
+
     def get_prediction(self, exog: Any = None) -> Prediction:
         """`VQRResults.get_prediction` at this rank."""
         return get_prediction(self._fitted, exog, self.u)

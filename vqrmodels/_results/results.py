@@ -365,6 +365,16 @@ class VQRResults(Results):
         """``at().pvalues``."""
         return self.at().pvalues
 
+    @property
+    def fittedvalues(self) -> pd.DataFrame:
+        """``at().fittedvalues``."""
+        return self.at().fittedvalues
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """``at().resid``."""
+        return self.at().resid
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """``at().conf_int``."""
         return self.at().conf_int(alpha)

@@ -166,7 +166,7 @@ def inference_notes(fitted: Fitted) -> list[str]:
             "No standard errors: refit with cov_type='robust', or call bootstrap().",
         ]
     return [
-        *caveats.caveats(fitted.facts, fitted.grid.m, p, covariance.clusters),
+        *caveats.caveats(fitted.facts, fitted.grid, p, covariance.clusters),
         "The evidence for the standard errors' coverage is simulation, not proof.",
     ]
 

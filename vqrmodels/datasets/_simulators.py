@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._types import Array
 from vqrmodels.datasets._simulation import Simulation, Truth, names
@@ -56,23 +57,22 @@ def simulate_location_scale(
     Simulation
         With the uniform reference.
     """
-    _check_count("n", n, 1)
-    _check_count("outcomes", outcomes, 1)
-    _check_count("covariates", covariates, 0)
+    _options.count("n", n, 1)
+    _options.count("outcomes", outcomes, 1)
+    _options.count("covariates", covariates, 0)
     lowest = -1 / max(outcomes - 1, 1)
     if not isinstance(dependence, Real) or not lowest < float(dependence) < 1:
         raise InputError(
             f"dependence must lie strictly between {lowest:.3g} and 1 for A to be positive "
             f"definite with {outcomes} outcomes, but is {dependence!r}."
         )
-    for name, flag in (("skewed", skewed), ("heteroskedastic", heteroskedastic)):
-        if not isinstance(flag, bool | np.bool_):
-            raise InputError(f"{name} must be True or False, but is {flag!r}.")
-    rng = _generator(seed)
+    _options.flag("skewed", skewed)
+    _options.flag("heteroskedastic", heteroskedastic)
+    rng = _options.generator(seed)
     z = rng.random((n, covariates))
     scores = rng.standard_normal((n, outcomes))
     if clusters is not None:
-        _check_count("clusters", clusters, 1)
+        _options.count("clusters", clusters, 1)
         if clusters > n:
             raise InputError(f"clusters must be at most n = {n}, but is {clusters}.")
         cluster = np.arange(n) * clusters // n
@@ -114,9 +114,9 @@ def simulate_normal(n: int, outcomes: int = 2, seed: Seed = None) -> Simulation:
     Simulation
         With the normal reference, and a known ``density``.
     """
-    _check_count("n", n, 1)
-    _check_count("outcomes", outcomes, 1)
-    rng = _generator(seed)
+    _options.count("n", n, 1)
+    _options.count("outcomes", outcomes, 1)
+    rng = _options.generator(seed)
     dependence = 0.4
     truth = Truth(
         location=np.vstack([np.ones(outcomes), _gamma(1, outcomes)]),
@@ -146,8 +146,8 @@ def simulate_banana(n: int, seed: Seed = None) -> pd.DataFrame:
     pandas.DataFrame
         Columns ``y1``, ``y2`` and ``z1``. The vector quantiles have no closed form.
     """
-    _check_count("n", n, 1)
-    rng = _generator(seed)
+    _options.count("n", n, 1)
+    rng = _options.generator(seed)
     z, along, noise = rng.random(n), rng.uniform(-1, 1, n), rng.normal(0, 0.1, (2, n))
     return pd.DataFrame(
         {"y1": (1 + z / 2) * along + noise[0], "y2": z + (1.5 + z) * along**2 + noise[1], "z1": z}
@@ -184,17 +184,3 @@ def _normal_quantile(u: Array) -> Array:
 
 def _exponential_quantile(u: Array) -> Array:
     return -np.log1p(-u)
-
-
-def _check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be an integer of at least {least}, but is {value!r}.")
-
-
-def _generator(seed: Seed) -> np.random.Generator:
-    try:
-        return np.random.default_rng(seed)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"seed must be a non-negative integer, a NumPy Generator or None, but is {seed!r}."
-        ) from error
