@@ -77,6 +77,12 @@ def test_scale_warning_looks_at_scaled_residuals(build, data):
     assert not caught
 
 
+def test_opposite_trends_are_not_a_constant_sum(build, data, recwarn):
+    design, sample = build("I(y1 + 1e4 * x) + I(y2 - 1e4 * x) ~ x", data)
+    warn_about_outcomes(sample, design, np.ones(2))
+    assert not recwarn
+
+
 @pytest.mark.parametrize("outcomes", ["s1 + s2 + s3", "s1 + s2 + s3 + z", "y1 + I(x - y1)"])
 @pytest.mark.parametrize("digits", [3, 16])
 def test_outcomes_that_sum_to_a_constant(build, data, outcomes, digits):

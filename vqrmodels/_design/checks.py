@@ -114,7 +114,9 @@ def warn_about_outcomes(sample: Sample, design: Design, scale: Array) -> None:
             f'scale="std", or one number per outcome, to put them in comparable units.'
         )
     _, singular, directions = np.linalg.svd(residuals / norms, full_matrices=False)
-    if np.linalg.norm(span.root[:, p:] @ (spread / spread.min())) <= _ROUNDED_SUM * 2**0.5:
+    steady = np.linalg.norm(span.root[:, p:] @ (spread / spread.min())) <= _ROUNDED_SUM * 2**0.5
+    # Opposite trends also steady the sum, but leave the residuals free.
+    if steady and singular[-1] < 4 * _ROUNDED_SUM:
         warn(
             f"The outcomes {', '.join(names)} sum to a constant ({span.mean[p:].sum():.4g}), as "
             f"budget shares do, so their joint ranks are degenerate. Leave one of them out."
