@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 import threading
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -74,6 +75,8 @@ def _attempt(
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("log_to_console", False)
+    if log:  # older releases call back only while the log also goes somewhere
+        highs.setOptionValue("log_file", os.devnull)
     if (seconds := deadline.remaining()) is not None:
         highs.setOptionValue("time_limit", seconds)
     for name, value in {**_DEFAULTS, **options}.items():
