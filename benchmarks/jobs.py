@@ -89,9 +89,9 @@ def numpy_pass(n, p, grid):
 def export(n, p, grid, path):
     """Write the data and the yardstick for a peer in another environment."""
     sample = family(n, p)
-    rows, u, truth = yardstick(sample, grid)
+    rows, _, truth = yardstick(sample, grid)
     values = sample.data.to_numpy()
-    np.savez(path, y=values[:, :2], z=values[:, 2:], at=rows.to_numpy()[:, 2:], u=u, truth=truth)
+    np.savez(path, y=values[:, :2], z=values[:, 2:], at=rows.to_numpy()[:, 2:], truth=truth)
     return {}
 
 

@@ -19,6 +19,16 @@ def scheduler(*args, verbose=None, **options):
     return ReduceLROnPlateau(*args, **options)
 
 
+def at_inner_ranks(surfaces):
+    """vqr's two surfaces at the ranks k / T, the first rank varying slowest, (ranks, 2).
+
+    vqr indexes them by (second rank, first rank). Each is a difference between neighbouring cells,
+    so it lies at k / T along its own rank, and half a cell away along the other.
+    """
+    first, second = ((q[:-1, 1:] + q[1:, 1:]) / 2 for q in (surfaces[0], surfaces[1].T))
+    return np.column_stack([first.T.ravel(), second.ravel()])
+
+
 def main():
     regularized_lse.ReduceLROnPlateau = scheduler
     data, size = np.load(sys.argv[1]), int(sys.argv[2])
@@ -27,7 +37,7 @@ def main():
     model.fit(data["z"], data["y"])
     seconds = time.perf_counter() - start
     fitted = model.vector_quantiles(data["at"])
-    quantiles = np.array([[each.evaluate(u) for u in data["u"]] for each in fitted])
+    quantiles = np.array([at_inner_ranks(each.values) for each in fitted])
     error = float(np.sqrt(np.mean((quantiles - data["truth"]) ** 2)))
     print(json.dumps({"seconds": seconds, "error": error, "peak": peak_megabytes()}))
 

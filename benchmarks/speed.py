@@ -64,7 +64,9 @@ def vqr_python():
     python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
     if not (folder / "ready").exists():
         venv.create(folder, with_pip=True)
-        output(python, "-m", "pip", "install", "setuptools<80", "torch==2.13.0", "vqr==1.0.0")
+        # vqr needs pkg_resources, and the `newshape` argument that NumPy 2.4 dropped.
+        pins = "setuptools<80", "numpy<2.4", "torch==2.13.0", "vqr==1.0.0"
+        output(python, "-m", "pip", "install", *pins)
         (folder / "ready").touch()
     return python
 
