@@ -68,7 +68,8 @@ def pot_emd(n, grid):
     import ot
 
     y, _, points = arrays(n, 1, grid)
-    cost, masses = -points @ y.T, (np.full(len(points), 1 / len(points)), np.full(n, 1 / n))
+    # Rows are the sources: emd is several times slower the other way round.
+    cost, masses = -y @ points.T, (np.full(n, 1 / n), np.full(len(points), 1 / len(points)))
     seconds, plan = timed(lambda: ot.emd(*masses, cost - cost.min(), numItermax=2**31 - 1))
     return {"seconds": seconds, "objective": -float(np.sum(plan * cost)), "peak": peak_megabytes()}
 
