@@ -44,7 +44,6 @@ CELLS = [
         for n in CLUSTERS
         for d in (1, 2, 3)
         for design in ("heteroskedastic", "skewed", "clustered")
-        if (n, d) != (5000, 3) or design == "heteroskedastic"  # the slowest cell, once
     ),
     Cell("heteroskedastic", 250, grid=6),
     Cell("heteroskedastic", 1000, grid=12),
