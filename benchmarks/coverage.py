@@ -47,14 +47,14 @@ CELLS = [
     ),
     Cell("heteroskedastic", 250, grid=6),
     Cell("heteroskedastic", 1000, grid=12),
+    Cell("heteroskedastic", 5000, grid=4),
     Cell("heteroskedastic", 5000, grid=12),
     Cell("heteroskedastic", 1000, method="entropic"),
     Cell("weighted", 1000),
     Cell("budget-like", 1000),
     Cell("normal reference", 1000),
-    # Where the summary warns, or the grid is plainly too coarse.
+    # Where the summary warns.
     Cell("heteroskedastic", 250, grid=12),
-    Cell("heteroskedastic", 5000, grid=4),
     Cell("10 clusters", 250),
     Cell("high leverage", 250),
     Cell("mass at zero", 1000),
