@@ -58,6 +58,25 @@ def test_solves_match_the_dense_matrix(seed, p, size, exported):
     assert_allclose(matrix.solve(right[0]).ravel(), expected[0], atol=1e-8)
 
 
+@settings(max_examples=20)
+@given(seeds, st.integers(1, 3), st.sampled_from([45, 50, 60, 110]))
+def test_rows_tied_over_many_points_match_the_dense_matrix(seed, p, size):
+    rng, m = np.random.default_rng(seed), 110
+    x, theta = rng.normal(size=(30, p)), np.zeros((30, m))
+    for t, count in zip(theta, rng.choice([3, 35, 45], 30), strict=True):
+        t[rng.integers(m - count + 1) :][:count] = rng.random(count)
+    theta[0, np.argmax(theta[0])] = 1e18  # as late in the barrier method
+    links = [np.outer(t, t) / t.sum() * (1 - np.eye(m)) for t in theta]
+    dense = sum(
+        np.kron(np.diag(link.sum(axis=1)) - link, np.outer(row, row))
+        for link, row in zip(links, x, strict=True)
+    )
+    matrix = Curvature(m, p, size)
+    matrix.add(pairs_of(theta), x)
+    band, border = matrix.export()
+    assert_allclose((band - border.T @ border).toarray(), dense, atol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("plan", "threshold", "holds"),
     [

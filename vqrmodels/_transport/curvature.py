@@ -19,6 +19,8 @@ from vqrmodels._transport.pairs import Pairs
 from vqrmodels._types import Array
 
 _FLOPS_PER_BLOCK = 2e6  # what the calls for one block cost besides their arithmetic
+_CROWDED = 32  # points in a row, below which the kernel is always quick
+_DENSE_ENTRIES = 2_000_000  # per product of crowded rows
 
 
 def block_size(spans: Array, m: int, p: int, least: int = 1) -> int:
@@ -60,6 +62,10 @@ class Curvature:
         if far.any():
             self._far.append((theta.take(far), x[far]))
             theta, x = theta.take(~far), x[~far]
+        crowded = theta.counts > max(_CROWDED, min(2 * self.size, self.m) / 6)
+        if not negligible and crowded.any():
+            self._add_crowded(theta.take(crowded), x[crowded])
+            theta, x = theta.take(~crowded), x[~crowded]
         kernels.assemble(
             theta.starts,
             theta.cells,
@@ -70,6 +76,31 @@ class Curvature:
             self._below,
             self._own,
         )
+
+    def _add_crowded(self, theta: Pairs, x: Array) -> None:
+        """Add rows that ties spread over much of a block or two, by dense products."""
+        side, width = self.size * self.p, min(2, len(self._diagonal)) * self.size
+        home = np.minimum(theta.ends[0] // self.size, max(len(self._diagonal) - 2, 0))
+        batch = np.arange(len(x)) // max(_DENSE_ENTRIES // (width * self.p), 256)
+        for k, number in np.unique(np.c_[home, batch], axis=0):
+            rows = (home == k) & (batch == number)
+            part, terms = theta.take(rows), x[rows]
+            t = np.zeros((len(terms), width))
+            t[part.rows, part.cells - k * self.size] = part.values
+            total = t.sum(axis=1, keepdims=True)
+            # The others' sum, from both sides: total - t would cancel where one t dominates.
+            others = np.zeros(t.shape)
+            others[:, 1:] += np.cumsum(t[:, :-1], axis=1)
+            others[:, :-1] += np.cumsum(t[:, :0:-1], axis=1)[:, ::-1]
+            self._own[k * self.size :][:width] += np.einsum(
+                "ik,iac->kac", t * others / total, terms[:, :, None] * terms[:, None, :]
+            )
+            factor = (t / np.sqrt(total))[:, :, None] * terms[:, None, :]
+            links = blas.dsyrk(1.0, factor.reshape(len(terms), -1).T).T
+            self._diagonal[k] -= links[:side, :side]  # `_place_own` overwrites the self-links
+            if width > self.size:
+                self._below[k] -= links[side:, :side]
+                self._diagonal[k + 1] -= links[side:, side:]
 
     def add_between_points(self, matrix: sparse.coo_array) -> None:
         """Add ``matrix kron I``, for a symmetric m x m matrix no wider than a block."""
