@@ -28,9 +28,21 @@ star["free_lunch"] = (star["lunchk"] == "free").astype(int)
 controls = "girl + free_lunch + experience + C(school)"
 model = VQR.from_formula("reading + maths ~ small", star, shift=controls, grid=10)
 results = model.fit(cov_type="cluster", cov_kwds={"groups": "school"})
-print(results.summary([[0.25, 0.25], [0.5, 0.5], [0.75, 0.75]], terms=["small"]))
-print(results.test_constant_effect("small"), end="\n\n")
+print(results.summary(terms=["small"]), end="\n\n")
+
+# Every pupil in a small class, against every pupil in a regular one.
+in_small = results.distribution("overall", assign={"small": 1})
+in_regular = results.distribution("overall", assign={"small": 0})
+effect = in_small - in_regular
+print(effect.summary(), end="\n\n")
+
+print("The change in the share who are in the lowest quarter of both subjects:")
+weak_reading, weak_maths = star[["reading", "maths"]].quantile(0.25)
+both_weak = f"reading < {weak_reading} and maths < {weak_maths}"
+print(effect.probability(both_weak).round(3), end="\n\n")
+
+print(results.test_constant_effect("small", outcome="reading"), end="\n\n")
 print(results.diagnostics())
 
-results.treatment_effects("small").plot().savefig(out / "star_effects.png", dpi=90)
-graphics.plot_regions(results, "small").savefig(out / "star_regions.png", dpi=90)
+effect.plot().savefig(out / "quantile_effects.png", dpi=90)
+graphics.plot_observed_comparison(results).savefig(out / "star_fit.png", dpi=90)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 
-from vqrmodels import VQR, graphics
+from vqrmodels import VQR
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--out", type=Path, default=Path(), help="the folder for the figures")
@@ -19,6 +19,7 @@ out = parser.parse_args().out
 out.mkdir(parents=True, exist_ok=True)
 
 macro = sm.datasets.macrodata.load_pandas().data
+macro.index = pd.period_range("1959Q1", periods=len(macro), freq="Q")
 annual = 100 * np.log(macro[["realgdp", "cpi"]]).diff(4)
 data = pd.DataFrame(
     {
@@ -34,20 +35,19 @@ data = pd.DataFrame(
 formula = "growth + inflation ~ past_growth + past_inflation + unemployment"
 model = VQR.from_formula(formula, data, degree=1, grid=8)
 results = model.fit(cov_type="HAC", cov_kwds={"maxlags": 8})
-stagflation = {"growth": 0.15, "inflation": 0.85}
-print(results.summary(pd.DataFrame([{"growth": 0.5, "inflation": 0.5}, stagflation])))
 
-print("\nStagflation, with growth at its rank 0.15 and inflation at 0.85, after inflation of 8%:")
+print("Next year's lowest and highest tenths, after a year of 8% inflation:")
 at = {"past_growth": 3, "past_inflation": 8, "unemployment": 6}
-print(results.get_prediction(at, stagflation).summary_frame().round(2))
-for past in (2, 8):
-    draws = results.sample(20_000, at | {"past_inflation": past}, seed=0)
-    risk = ((draws["growth"] < 1) & (draws["inflation"] > 5)).mean()
-    print(f"After inflation of {past}%, P(growth < 1% and inflation > 5%) = {risk:.2f}")
+after_high = results.distribution(at)
+print(after_high.quantile([0.1, 0.9]).round(2), end="\n\n")
 
-figure = graphics.plot_regions(results, {"past_inflation": [2, 5, 8]}, at=at, levels=[0.5, 0.8])
-figure.suptitle("Growth and inflation over the next year, in percent")
-figure.savefig(out / "at_risk.png", dpi=90)
-graphics.plot_coefficients(results, ["past_inflation", "unemployment"]).savefig(
-    out / "at_risk_slopes.png", dpi=90
-)
+print("How much likelier stagflation is then than after 3% inflation:")
+stagflation = "growth < 2 and inflation > 5"
+after_low = results.distribution(at | {"past_inflation": 3})
+print((after_high - after_low).probability(stagflation).round(2), end="\n\n")
+print(after_high.summary())
+
+# Each quarter's own risk. In calm years too few quarters support the tail, and a warning says so.
+by_quarter = results.distribution(data, pooled=False)
+by_quarter.plot(stagflation).savefig(out / "at_risk.png", dpi=90)
+by_quarter.plot().savefig(out / "at_risk_quantiles.png", dpi=90)

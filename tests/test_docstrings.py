@@ -1,5 +1,6 @@
 """`help()` on anything public gives its parameters, its result and an example that runs."""
 
+import ast
 import doctest
 import functools
 import importlib
@@ -126,13 +127,28 @@ def test_gaps_are_noticed():
 
 
 def examples():
-    """Each docstring with an example, once, however many classes inherit it."""
-    texts = {thing.__doc__: name for name, thing in reversed(PUBLIC.items())}
-    return {name: text for text, name in texts.items() if ">>>" in (text or "")}
+    """Every docstring in the source that has an example, whether or not its class is exported."""
+    found = {}
+
+    def visit(node, prefix):
+        for child in node.body:
+            if isinstance(child, ast.ClassDef | ast.FunctionDef):
+                text = ast.get_docstring(child) or ""
+                if ">>>" in text:
+                    found[prefix + child.name] = text
+                visit(child, f"{prefix}{child.name}.")
+
+    for module in MODULES:
+        visit(ast.parse(inspect.getsource(module)), module.__name__.partition(".")[2] + ".")
+    return found
 
 
-@pytest.mark.parametrize(("name", "text"), examples().items(), ids=examples())
-def test_an_example_runs(name, text, tmp_path, monkeypatch):
+EXAMPLES = examples()
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_runs(name, tmp_path, monkeypatch):
+    text = EXAMPLES[name]
     monkeypatch.chdir(tmp_path)
     case = doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, name, None, None)
     runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS)

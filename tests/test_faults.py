@@ -227,6 +227,7 @@ def test_ctrl_c_leaves_no_process_or_file(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sets RLIMIT_AS")
 def test_under_a_memory_cap_large_programs_are_refused_and_the_advice_fits():
     code = """

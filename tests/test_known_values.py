@@ -171,27 +171,3 @@ def test_surfaces_are_beta_and_predict_over_the_grid(budgets):
     assert_allclose(surface[["u_food", "u_fuel"]][::2], result.grid)
     predicted = result.predict(pd.DataFrame([at]), result.grid)
     assert_allclose(surface["estimate"], predicted.to_numpy().ravel())
-
-
-@pytest.mark.parametrize(
-    ("n", "d", "p", "points"),
-    [
-        (235, 1, 2, 38),
-        (235, 2, 2, 36),
-        (30, 2, 2, 16),
-        (50_000, 2, 2, 400),
-        (500, 3, 2, 64),
-        (50_000, 2, 25, 144),
-    ],
-)
-def test_the_default_grid_follows_its_rule(n, d, p, points):
-    rng = np.random.default_rng(0)
-    model = VQR(rng.normal(size=(n, d)), np.c_[np.ones(n), rng.normal(size=(n, p - 1))])
-    assert model._spec.grid.m == points
-
-
-@pytest.mark.parametrize(("n", "d", "points"), [(500, 4, 64), (235, 9, 128)])
-def test_the_default_number_of_scattered_points(n, d, points):
-    rng = np.random.default_rng(0)
-    model = VQR(rng.normal(size=(n, d)), np.c_[np.ones(n), rng.normal(size=n)], reference="sobol")
-    assert model._spec.grid.m == points

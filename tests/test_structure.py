@@ -14,7 +14,10 @@ import vqrmodels
 
 PACKAGE = Path(vqrmodels.__file__).parent
 API = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-BASE = "_errors _extras _linear_program _options _partition _types _version"
+BASE = """
+    _errors _extras _linear_program _options _types _version
+    _chunks _least_squares _matrices _orthonormal _partition _quantiles _robust
+"""
 # What each part may import besides BASE. "_storage" is the container and the codec, which know no
 # model; the modules of `_storage` that write a part's keys count as that part.
 MAY_IMPORT = {
@@ -34,9 +37,10 @@ MAY_IMPORT = {
     "_inference": "_runtime _storage _tables _design _grid _transport _fit",
     "_results": "_runtime _storage _tables _data _design _grid _transport solvers _fit _inference",
     "_model": "_runtime _storage _tables _design solvers _fit _results",
+    "_decompose": "_runtime _design _fit _results _model",
     "graphics": "_design _fit _results",
     "learn": "_runtime _tables _design _grid _fit _results _model",
-    "__init__": "_model _results datasets graphics reference solvers",
+    "__init__": "_decompose _model _results datasets graphics reference solvers",
 }
 SAVES = {
     "design_state": "_design",
@@ -86,6 +90,8 @@ def test_every_public_member_is_documented():
         result.region(0.5),
         result.conformalize(data, 0.5),
         result.diagnostics(),
+        result.distribution(),
+        vqrmodels.decompose("y1 ~ z1", data.assign(g=data.index % 2), by="g"),
     ):
         assert public(thing) == documented(f"| {type(thing).__name__} |", "\n")
 
@@ -153,6 +159,7 @@ def test_what_is_allowed_goes_one_way():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MAY_IMPORT)
 
 
+@pytest.mark.slow
 def test_importing_loads_no_plotting_or_solver_code():
     heavy = {"matplotlib", "pyomo", "highspy", "sklearn"}
     code = f"import sys, vqrmodels; print({heavy} & set(sys.modules))"

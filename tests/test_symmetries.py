@@ -37,6 +37,7 @@ def test_a_common_scale(problem, factor):
     assert_allclose(betas(y * factor, x) / factor, betas(y, x), atol=1e-6)
 
 
+@pytest.mark.slow
 @quick
 @given(problems())
 def test_separate_scales_under_the_scale_option(problem):

@@ -1,6 +1,7 @@
 """Vector quantile regression for statsmodels: exact, certified, and with standard errors."""
 
 from vqrmodels import datasets, graphics, reference, solvers
+from vqrmodels._decompose import decompose
 from vqrmodels._errors import (
     CertificateError,
     InputError,
@@ -30,6 +31,7 @@ __all__ = [
     "__version__",
     "available_solvers",
     "datasets",
+    "decompose",
     "graphics",
     "load",
     "reference",

@@ -16,7 +16,8 @@ from vqrmodels._fit.estimation import Settings
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike, specify
 from vqrmodels._fit.specification import Specification
 from vqrmodels._results import fitted
-from vqrmodels._results.caveats import point_mass_notes, too_many_terms
+from vqrmodels._results.caveats import too_many_terms
+from vqrmodels._results.point_masses import point_mass_notes
 from vqrmodels._results.resampling import read_inference
 from vqrmodels._results.results import VQRResults
 from vqrmodels._runtime.blas import one_blas_thread
@@ -174,12 +175,15 @@ class VQR(Model):
 
         Examples
         --------
+        The schools get fixed effects, which are the same at every rank. The effect of z1 varies.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> data["school"] = data.index % 5
         >>> model = VQR.from_formula("y1 + y2 ~ z1", data, shift="C(school)", grid=4)
-        >>> model.exog_names[:3]
-        ['Intercept', 'z1', 'C(school)[T.1]']
+        >>> model.fit().beta([0.75, 0.75]).loc[["z1"]].round(1)
+             y1   y2
+        z1  1.1 -1.0
         """
         if not isinstance(eval_env, Mapping):
             eval_env = _design.caller_namespace(2 + _options.count("eval_env", eval_env, 0))
@@ -199,12 +203,15 @@ class VQR(Model):
 
     @classmethod
     def _on(cls, spec: Specification) -> VQR:
+        """A model for a specification that is already checked."""
         model = cls.__new__(cls)
         model._attach(spec)
         return model
 
     def _attach(self, spec: Specification) -> None:
-        design, sample = spec.design, spec.sample
+        """Keep the specification, and set statsmodels' attributes from it."""
+        design = spec.design
+        sample = spec.sample
 
         def frame(name: str, columns: list[str]) -> pd.DataFrame:
             if sample is None:
@@ -215,8 +222,12 @@ class VQR(Model):
         exog = None if design.fixed_effects else frame("exog", design.columns)
         super().__init__(frame("endog", design.outcomes), exog, hasconst=False)
         self.data.xnames = list(design.columns)
-        self.shift, self.degree, self.pairwise = design.shift, spec.degree, spec.pairwise
-        self._spec, self.formula, self.k_constant = spec, design.formula, 1
+        self.shift = design.shift
+        self.degree = spec.degree
+        self.pairwise = spec.pairwise
+        self._spec = spec
+        self.formula = design.formula
+        self.k_constant = 1
         self.scale = pd.Series(spec.scale, design.outcomes, name="scale", copy=True)
         steps = 0.0 if spec.dither is None else spec.dither.steps
         self.dither = pd.Series(steps, design.outcomes, name="dither", copy=True)
@@ -284,12 +295,15 @@ class VQR(Model):
 
         Examples
         --------
+        Rows in one cluster are alike here, so clustering raises the slope's standard error.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, clusters=50, seed=0).data
         >>> model = VQR.from_formula("y1 + y2 ~ z1", data, grid=4)
-        >>> result = model.fit()
-        >>> result.nobs, bool(result.duality_gap < 1e-8)
-        (200, True)
+        >>> robust = model.fit()
+        >>> clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
+        >>> print(robust.bse["y1:z1"].round(2), clustered.bse["y1:z1"].round(2))
+        0.15 0.44
         """
         settings = Settings(solver, method, epsilon, screen, solver_options, solver_log)
         inference = read_inference(self._spec, cov_type, cov_kwds)
@@ -298,8 +312,8 @@ class VQR(Model):
             warn(note)
         with Monitor(limit, progress) as monitor, one_blas_thread():
             result = fitted.fit(self._spec, settings, inference, monitor)
-        for note in point_mass_notes(result.statistics):
-            warn(note)
+        for mass_note in point_mass_notes(result):
+            warn(mass_note.text)
         return VQRResults(self, result)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | Matrix | None = None) -> Array:
@@ -321,16 +335,19 @@ class VQR(Model):
 
         Examples
         --------
+        The quantiles at one rank, for the design row with an intercept and z1 = 0.5:
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> model = VQR.from_formula("y1 + y2 ~ z1", data, grid=4)
-        >>> model.predict(model.fit().beta([0.25, 0.75]), [[1, 0.5]]).shape
-        (1, 2)
+        >>> model.predict(model.fit().beta([0.25, 0.75]), [[1, 0.5]]).round(1).tolist()
+        [[0.8, 0.5]]
         """
         design = self._spec.design
         x: Any = self._spec.rows("predict() without exog").exog if exog is None else exog
         x = x if sparse.issparse(x) else np.atleast_2d(x)
-        beta, (p, d) = np.asarray(params, dtype=float), (len(design.columns), len(design.outcomes))
+        beta = np.asarray(params, dtype=float)
+        p, d = (len(design.columns), len(design.outcomes))
         if beta.shape not in ((p, d), (p * d,)) or x.shape[1] != p:
             raise InputError(f"params must be {p} terms x {d} outcomes, and exog have {p} columns.")
         return x @ beta.reshape(p, d, order="F")
@@ -350,14 +367,21 @@ class VQR(Model):
 
         Examples
         --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> model = VQR.from_formula("y1 + y2 ~ z1", data, grid=4)
-        >>> model.to_pyomo().nvariables()
-        3200
+        Solve the whole program yourself, and get the fit's objective.
+
+        >>> from vqrmodels import VQR, datasets, solvers
+        >>> data = datasets.simulate_location_scale(50, seed=0).data
+        >>> model = VQR.from_formula("y1 + y2 ~ z1", data, grid=3)
+        >>> program = model.to_pyomo()
+        >>> backend = solvers.PyomoBackend("highs")
+        >>> backend.solve(program, options={}, time_limit=None, log=False).status
+        'optimal'
+        >>> round(program.objective(), 4), round(model.fit().objective, 4)
+        (1.0214, 1.0214)
         """
         check_choice("form", form, ["primal", "dual"])
-        data, grid = self._spec.data("to_pyomo"), self._spec.grid
+        data = self._spec.data("to_pyomo")
+        grid = self._spec.grid
         data.size.check_whole(grid.m, solved=False)
         build = _paper.primal if form == "primal" else _paper.dual
         exog, blocks = data.restriction.blocks(data.exog, grid.d)
@@ -398,19 +422,17 @@ def load(path: archive.File, namespace: Mapping[str, object] | None = None) -> V
 
     Examples
     --------
-    >>> import io
     >>> from vqrmodels import VQR, datasets, load
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> result, file = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit(), io.BytesIO()
-    >>> result.save(file)
-    >>> load(io.BytesIO(file.getvalue())).params.equals(result.params)
-    True
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
+    >>> VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit().save("fit.vqr")
+    >>> load("fit.vqr").beta().round(1)
+                y1   y2
+    Intercept  0.7  0.7
+    z1         1.0 -1.5
     """
     sections = archive.read(path)
     try:
         spec = state.specification_from(sections, namespace)
         return VQRResults(VQR._on(spec), state.fit_from(sections, spec))
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError) as error:
-        raise archive.damaged(path, error) from error
+    except archive.DamageError as error:
+        raise archive.damaged(path, error.__cause__) from error

@@ -58,11 +58,31 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def whole(value: Any) -> Any:
+    """A whole float, such as ``np.floor`` gives, as an int. Any other value stays as it is."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return int(value)
+    return value
+
+
 def count(name: str, value: Any, least: int) -> int:
     """`value` as a whole number of at least `least`."""
+    value = whole(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def workers(n_jobs: Any) -> int | None:
+    """`n_jobs` as joblib takes it: None, a number of workers, or -1 for all."""
+    n_jobs = whole(n_jobs)
+    if n_jobs is None:
+        return None
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+    return int(n_jobs)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -75,7 +95,7 @@ def flag(name: str, value: Any) -> bool:
 def generator(seed: Any) -> np.random.Generator:
     """NumPy's generator for `seed`: None, a whole number, or a generator."""
     try:
-        return np.random.default_rng(seed)
+        return np.random.default_rng(whole(seed))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"seed must be a whole number from 0 or a NumPy Generator, not {seed!r}."

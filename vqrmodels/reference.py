@@ -7,12 +7,11 @@ Pass one as ``VQR(..., reference=...)``. The names ``"uniform"``, ``"normal"``, 
 from __future__ import annotations
 
 import dataclasses as _dataclasses
-import numbers as _numbers
 from typing import Any as _Any
 
 import numpy as _np
 
-from vqrmodels import _errors, _types
+from vqrmodels import _errors, _options, _types
 
 __all__ = ["Ball", "Empirical", "Normal", "Points", "Sobol", "Uniform"]
 
@@ -37,11 +36,15 @@ class Normal:
 
     Examples
     --------
+    Ranks are in standard deviations. Here are the coefficients one above the centre in y1.
+
     >>> from vqrmodels import VQR, datasets, reference
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> model = VQR.from_formula("y1 + y2 ~ z1", data, reference=reference.Normal(), grid=4)
-    >>> model.fit().beta([-1.0, 0.0]).shape
-    (2, 2)
+    >>> data = datasets.simulate_normal(1000, seed=0).data
+    >>> model = VQR.from_formula("y1 + y2 ~ z1", data, reference=reference.Normal(), grid=8)
+    >>> model.fit().beta([1.0, 0.0]).round(1)
+                y1   y2
+    Intercept  2.0  1.5
+    z1         1.6 -1.7
     """
 
 
@@ -51,11 +54,14 @@ class Ball:
 
     Examples
     --------
+    The rank zero is the centre, where the true quantiles at z1 = 0.5 are 1.25 and 0.
+
     >>> from vqrmodels import VQR, datasets, reference
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
     >>> model = VQR.from_formula("y1 + y2 ~ z1", data, reference=reference.Ball(), grid=4)
-    >>> bool((model.fit().grid.pow(2).sum(axis=1) < 1).all())
-    True
+    >>> model.fit().predict({"z1": [0.5]}, u=[0.0, 0.0]).round(2)
+         y1    y2
+    0  1.24  0.02
     """
 
 
@@ -77,11 +83,14 @@ class Sobol:
 
     Examples
     --------
+    Three outcomes on 32 points. The true slopes at the centre are 1, -1.5 and 2.
+
     >>> from vqrmodels import VQR, datasets, reference
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> model = VQR.from_formula("y1 + y2 ~ z1", data, reference=reference.Sobol(16))
-    >>> model.fit().grid.shape
-    (16, 2)
+    >>> sample = datasets.simulate_location_scale(1000, outcomes=3, seed=0)
+    >>> model = VQR.from_formula(sample.formula, sample.data, reference=reference.Sobol(32))
+    >>> model.fit().beta().loc[["z1"]].round(1)
+         y1   y2   y3
+    z1  0.9 -1.6  1.9
     """
 
     size: int | None = None
@@ -89,10 +98,9 @@ class Sobol:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _check_size(self.size)
+        object.__setattr__(self, "size", _checked_size(self.size))
         _errors.check_choice("distribution", self.distribution, ["uniform", "normal", "ball"])
-        if not isinstance(self.seed, _numbers.Integral) or self.seed < 0:
-            raise _errors.InputError(f"seed must be a whole number from 0, not {self.seed!r}.")
+        object.__setattr__(self, "seed", _options.count("seed", self.seed, 0))
 
 
 @_dataclasses.dataclass(frozen=True, eq=False)
@@ -108,19 +116,24 @@ class Points:
 
     Examples
     --------
+    Five types of unit: the corners of a square, and its middle. Here are the outcomes of the lowest
+    type and of the highest.
+
     >>> from vqrmodels import VQR, datasets, reference
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> own = reference.Points([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]])
-    >>> model = VQR.from_formula("y1 + y2 ~ z1", data, reference=own)
-    >>> model.fit().grid.shape
-    (5, 2)
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
+    >>> types = reference.Points([[0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0.5]])
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, reference=types).fit()
+    >>> res.predict({"z1": [0.5]}, u=[[0, 0], [1, 1]]).round(1)
+        y1   y2
+    0  0.2 -1.0
+    1  2.2  0.9
     """
 
     points: _types.ArrayLike
     mass: _types.ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        points, mass = _cloud(self.points, self.mass, "points", "mass")
+        points, mass = _checked_points(self.points, self.mass, "points", "mass")
         if len(_np.unique(points, axis=0)) < len(points):
             raise _errors.InputError(
                 "points repeats a point. Add up its masses, or use Empirical, which does so."
@@ -146,12 +159,16 @@ class Empirical:
 
     Examples
     --------
+    Ranks are the outcomes of a base group, here the rows of low z1. A unit with the outcomes (1,
+    0.5) in that group would have these at z1 = 0.9:
+
     >>> from vqrmodels import VQR, datasets, reference
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> base = reference.Empirical(data[["y1", "y2"]], size=16)
-    >>> model = VQR.from_formula("y1 + y2 ~ z1", data, reference=base)
-    >>> model.fit().grid.shape
-    (16, 2)
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
+    >>> base = reference.Empirical(data.loc[data["z1"] < 0.2, ["y1", "y2"]], size=16)
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, reference=base).fit()
+    >>> res.predict({"z1": [0.9]}, u=[1.0, 0.5]).round(1)
+        y1   y2
+    0  1.9 -0.7
     """
 
     sample: _types.ArrayLike
@@ -159,8 +176,8 @@ class Empirical:
     size: int | None = None
 
     def __post_init__(self) -> None:
-        _check_size(self.size)
-        sample, weights = _cloud(self.sample, self.weights, "sample", "weights")
+        object.__setattr__(self, "size", _checked_size(self.size))
+        sample, weights = _checked_points(self.sample, self.weights, "sample", "weights")
         object.__setattr__(self, "_labels", _labels(self.sample))
         object.__setattr__(self, "sample", sample)
         object.__setattr__(self, "weights", weights)
@@ -171,12 +188,11 @@ def _labels(points: object) -> list[object] | None:
     return None if columns is None else list(columns)
 
 
-def _check_size(size: object) -> None:
-    if size is not None and (not isinstance(size, _numbers.Integral) or int(size) < 3):
-        raise _errors.InputError(f"size must be a whole number of at least 3, not {size!r}.")
+def _checked_size(size: object) -> int | None:
+    return None if size is None else _options.count("size", size, 3)
 
 
-def _cloud(points: _Any, mass: _Any, name: str, mass_name: str) -> tuple[_Any, _Any]:
+def _checked_points(points: _Any, mass: _Any, name: str, mass_name: str) -> tuple[_Any, _Any]:
     """Checked copies: points as (m, d), and masses that sum to one."""
     try:
         points = _np.array(_np.asarray(points), dtype=float, order="C")
@@ -194,9 +210,8 @@ def _cloud(points: _Any, mass: _Any, name: str, mass_name: str) -> tuple[_Any, _
             f"{mass_name} must hold {len(points)} positive numbers, one per row of {name}."
         )
     spread = points.std(axis=0)
-    if not spread.all() or _np.linalg.matrix_rank((points - points.mean(axis=0)) / spread) < len(
-        spread
-    ):
+    centred = points - points.mean(axis=0)
+    if not spread.all() or _np.linalg.matrix_rank(centred / spread) < len(spread):
         raise _errors.InputError(
             f"The rows of {name} lie in a flat of fewer than {len(spread)} dimensions, so they "
             "cannot rank every outcome. Spread them in all directions."

@@ -29,3 +29,14 @@ def build():
         return from_formula(formula, data, namespace=namespace or {}, **options)
 
     return build
+
+
+@pytest.fixture
+def states():
+    """Forty units in eight states, over fifteen years."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": np.repeat(range(40), 15), "year": np.tile(range(2000, 2015), 40)})
+    frame["state"] = frame.id // 5
+    frame["x"] = rng.normal(size=600)
+    frame["y"] = frame.x + rng.normal(size=600)
+    return frame

@@ -111,6 +111,7 @@ def test_numbers_with_a_value_label_warn(build, data, recwarn):
 @pytest.mark.parametrize("blank", ["", "  "])
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 @pytest.mark.parametrize("term", ["g", "C(g)", "I(g == 'a')", "g.str.replace('-', '')"])
+@pytest.mark.filterwarnings("ignore:.*rows are dropped because")
 def test_empty_text_is_missing(build, data, blank, dtype, term):
     holed = data.assign(g=data.g.mask(data.index < 5, blank).astype(dtype))
     design, sample = build(f"y1 ~ {term}", holed)
@@ -152,6 +153,7 @@ def test_statas_missing_values_are_missing(build, data):
         ("I((x * z).fillna(0))", []),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*rows are dropped because")
 def test_only_the_gaps_that_the_code_fills_are_kept(build, data, term, dropped):
     data.loc[[0, 2], "x"] = data.loc[[1, 2], "z"] = np.nan
     design, sample = build(f"y1 ~ {term}", data)

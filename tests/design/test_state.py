@@ -43,6 +43,7 @@ def through_json(thing):
     return json.loads(json.dumps(meta, allow_nan=False)), arrays
 
 
+@pytest.mark.slow
 def test_a_fresh_script_gets_identical_rows(build, data, tmp_path, monkeypatch):
     design, sample = build(FORMULA, data, NAMES)
     meta, arrays = through_json(design)

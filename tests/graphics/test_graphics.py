@@ -28,12 +28,6 @@ def fit(d, cov_type="robust", **options):
     return VQR(endog, data[["z1"]].assign(const=1.0), **options).fit(cov_type=cov_type)
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def results():
     return fit(2, grid=6)
@@ -46,6 +40,7 @@ def case(request):
     return (fit(1, "none") if request.param == "one" else fit(2, reference="ball", grid=7)), {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("picture", PICTURES)
 def test_each_picture_renders_with_plain_names(case, picture):
     figure = PICTURES[picture](case[0], **case[1])
@@ -96,6 +91,7 @@ def test_more_than_two_outcomes_need_a_pair():
     assert ax.get_xlabel() == "rank of y3"
 
 
+@pytest.mark.slow
 def test_matplotlib_is_imported_on_use(results, monkeypatch):
     code = "import sys, vqrmodels.graphics; print('matplotlib' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -1,6 +1,5 @@
 """What makes a figure fit to print: its colours, its words, and its resistance to outliers."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,12 +27,6 @@ DATA = correlated(3000, 0)
 
 def words(figure):
     return " ".join(" ".join(each.get_text().split()) for each in figure.findobj(Text))
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

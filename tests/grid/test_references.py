@@ -34,6 +34,7 @@ def test_the_ball_recovers_a_linear_image_of_the_ball():
     assert np.abs(results.predict([[1]], u) - (u @ root + [3, -1])).to_numpy().max() < 0.06
 
 
+@pytest.mark.slow
 def test_sobol_points_recover_four_outcomes():
     truth = datasets.simulate_normal(5000, outcomes=4, seed=0)
     points = reference.Sobol(distribution="normal")

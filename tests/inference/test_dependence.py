@@ -55,7 +55,8 @@ def test_two_ways_are_the_sum_of_each_less_their_intersection(model, table):
     result = model.fit(**clustered("firm", "year"))
     assert_allclose(result.bse**2, firm**2 + year**2 - both**2)
     assert_allclose(np.diag(result.cov_params()), result.bse**2)
-    assert_allclose(result.pvalues, 2 * stats.t(29).sf(np.abs(result.tvalues)))
+    dofs = [model.fit(**clustered(g)).t_test(np.eye(2)).df_denom for g in ("firm", "year")]
+    assert_allclose(result.pvalues, 2 * stats.t(np.minimum(*dofs)).sf(np.abs(result.tvalues)))
     assert "40 and 30" in str(result.summary())
     frame = table[["firm", "year"]]
     for groups in (frame, frame.to_numpy(), (table["firm"], "year")):
@@ -106,11 +107,32 @@ def test_saving_and_removing_the_rows_change_nothing(model, kind, tmp_path):
 
 def test_correlated_neighbours_are_noticed_and_a_sorted_panel_is_not():
     rng = np.random.default_rng(0)
-    assert serial_correlation(series(rng, 2000, 2), 2) == pytest.approx(0.6, abs=0.06)
-    assert serial_correlation(series(rng, 2000, 2, -0.6), 2) == pytest.approx(-0.6, abs=0.06)
-    assert not any(serial_correlation(rng.random((200, 2)), 2) for _ in range(50))
+
+    def found(ranks, coefficients=2):
+        return serial_correlation(ranks, rng.normal(size=(len(ranks), 1)), coefficients)
+
+    assert found(series(rng, 2000, 2)) == pytest.approx(0.6, abs=0.06)
+    assert found(series(rng, 2000, 2, -0.6)) == pytest.approx(-0.6, abs=0.06)
+    assert not any(found(rng.random((200, 2))) for _ in range(50))
     panel = rng.normal(size=(500, 4))
-    assert serial_correlation((panel - panel.mean(axis=1)[:, None]).reshape(-1, 1), 500) is None
+    assert found((panel - panel.mean(axis=1)[:, None]).reshape(-1, 1), 500) is None
+
+
+@pytest.mark.parametrize(("term", "noted"), [("of_village", True), ("of_row", False)])
+def test_a_slight_correlation_is_noted_only_where_it_moves_a_slopes_error(term, noted):
+    """Moulton's factor is the root of 1 + 39 * 0.1 for a village's term, and one for a row's."""
+    rng = np.random.default_rng(0)
+    village = np.arange(4000) // 40
+    data = pd.DataFrame({"of_village": rng.normal(size=100)[village]})
+    data["of_row"] = rng.normal(size=4000)
+    data["y"] = rng.normal(size=100)[village] + 3 * rng.normal(size=4000)
+    summary = VQR.from_formula(f"y ~ {term}", data, grid=8).fit().summary()
+    assert ("neighbouring rows" in summary.extra_txt) == noted
+
+
+def test_the_readmes_example_gets_no_advice_for_time_series(budgets):
+    summary = VQR.from_formula("food + fuel ~ bs(income)", budgets).fit().summary()
+    assert "time series" not in summary.extra_txt
 
 
 @pytest.mark.parametrize(

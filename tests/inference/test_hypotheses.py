@@ -42,6 +42,31 @@ def test_true_nulls_stand_and_false_ones_fall(result):
     assert max(test.pvalue for test in false) < ONE_IN_A_THOUSAND
 
 
+@pytest.mark.parametrize("options", [{}, {"degree": 1}, {"pairwise": True}])
+def test_a_test_for_one_outcome_ignores_the_other(options):
+    """x widens y1 and moves it. It does nothing to y2, which is independent of y1."""
+    rng = np.random.default_rng(0)
+    x = rng.random(1500)
+    y = rng.normal(size=(1500, 2)) * np.c_[0.5 + x, np.ones(1500)] + np.c_[x, np.zeros(1500)]
+    data = {"y1": y[:, 0], "y2": y[:, 1], "x": x}
+    result = VQR.from_formula("y1 + y2 ~ x", data, grid=6, **options).fit()
+    low, high = [0.2, 0.2], [0.8, 0.8]
+    for test in (result.test_no_effect, result.test_constant_effect):
+        assert test("x", outcome="y1").pvalue < ONE_IN_A_THOUSAND < test("x", outcome=1).pvalue
+    changes = [result.test_equal_ranks(low, high, "x", outcome=name) for name in ("y1", "y2")]
+    assert changes[0].pvalue < ONE_IN_A_THOUSAND < changes[1].pvalue
+    assert changes[1].df == 1
+    assert "x on y2" in changes[1].null
+    with pytest.raises(InputError, match="Did you mean 'y"):
+        result.test_no_effect("x", outcome="y11")
+
+
+def test_for_one_outcome_a_shift_has_its_t_test(data):
+    result = VQR.from_formula("y1 + y2 ~ z1", data, shift="noise", grid=4).fit()
+    test = result.test_no_effect("noise", outcome="y2")
+    assert test.pvalue == pytest.approx(result.pvalues["y2:noise"])
+
+
 def test_a_splines_columns_are_tested_jointly(result):
     assert result.test_no_effect("bs(noise)").df == 3 * result.test_no_effect("z1").df
     assert result.test_no_effect(["z1", "z2"]).df == 2 * result.test_no_effect("z1").df

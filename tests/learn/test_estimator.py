@@ -1,7 +1,6 @@
 """`VQRRegressor` as scikit-learn's users meet it."""
 
 import pickle
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_val_score
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -32,6 +31,7 @@ def quick(learner=None, **options):
     return VQRRegressor(learner, **{"cv": 3, "grid": 4, "random_state": 0} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("learner", [None, DecisionTreeRegressor(max_depth=2)], ids=str)
 def test_scikit_learns_checks(learner):
@@ -51,8 +51,9 @@ def test_without_a_learner_it_is_the_linear_fit():
     assert est.ranks(padded, Y[["q", "p"]]) == pytest.approx(direct.ranks().to_numpy(), abs=1e-6)
 
 
-def test_a_rows_features_do_not_move_with_its_outcomes(monkeypatch):
-    """With one neighbour, even another row's residual would give this row's outcome away."""
+@pytest.fixture
+def features_seen(monkeypatch):
+    """The cross-fitted features of each fit's own rows."""
     learn, seen = CrossFitting.learn, []
 
     def watched(*args):
@@ -61,16 +62,22 @@ def test_a_rows_features_do_not_move_with_its_outcomes(monkeypatch):
         return learners, features
 
     monkeypatch.setattr(CrossFitting, "learn", watched)
+    return seen
+
+
+def test_a_rows_features_do_not_move_with_its_outcomes(features_seen):
+    """With one neighbour, even another row's residual would give this row's outcome away."""
     moved = Y[:50].copy()
     moved.iloc[:10] += [5, -3]
     for outcomes in (Y[:50], moved):
         quick(KNeighborsRegressor(1), cv=KFold(5)).fit(X[:50], outcomes)
-    assert (seen[0][:10] == seen[1][:10]).all()
-    assert (seen[0][10:] != seen[1][10:]).any(axis=0).all()
+    before, after = features_seen
+    assert (before[:10] == after[:10]).all()
+    assert (before[10:] != after[10:]).any(axis=0).all()
 
 
 class Spy(RegressorMixin, BaseEstimator):
-    calls: ClassVar[list] = []
+    """Checks its weights, and predicts nonsense for any group that it was trained on."""
 
     def fit(self, X, y, sample_weight=None):
         self.groups_, self.mean_ = set(X.group), np.mean(y)
@@ -78,19 +85,20 @@ class Spy(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X):
-        self.calls.append(self.groups_.isdisjoint(X.group))
-        return np.full(len(X), self.mean_)
+        return np.where(X.group.isin(self.groups_), 1000, self.mean_)
 
 
-def test_groups_stay_together_and_weights_reach_the_learner():
+@pytest.mark.slow
+@pytest.mark.parametrize("cv", [3, GroupKFold(3), KFold(3)], ids=str)
+def test_groups_stay_together_and_weights_reach_the_learner(cv, features_seen):
     frame = X.assign(group=[f"g{i // 4}" for i in range(240)], weight=RNG.integers(0, 3, 240))
-    quick(make_pipeline(Spy())).fit(frame, Y, frame.weight, groups=frame.group)
-    assert len(Spy.calls) == 2 * (3 + 3) + 3 * 5
-    assert all(Spy.calls)
+    quick(make_pipeline(Spy()), cv=cv).fit(frame, Y, frame.weight, groups=frame.group)
+    assert np.abs(features_seen[0]).max() < 10
     with pytest.warns(VQRWarning, match="takes no sample_weight"):
         quick(KNeighborsRegressor()).fit(X[:50], Y[:50], np.arange(1, 51))
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_fit_for_any_number_of_jobs():
     import joblib
 
@@ -103,6 +111,14 @@ def test_one_seed_gives_one_fit_for_any_number_of_jobs():
     assert (one.predict(X) != other.predict(X)).any()
 
 
+def test_whole_floats_serve_as_seeds_and_numbers_of_jobs():
+    expected = quick(LinearRegression(), random_state=3, n_jobs=1).fit(X, Y)
+    found = quick(LinearRegression(), random_state=3.0, n_jobs=np.float64(1)).fit(X, Y)
+    assert (found.sample(X, 2) == expected.sample(X, 2)).all()
+    assert (found.sample(X, 2, random_state=5.0) == expected.sample(X, 2, random_state=5)).all()
+
+
+@pytest.mark.slow
 def test_a_search_prefers_the_learner_that_sees_the_curve():
     pipeline = make_pipeline(StandardScaler(), quick(shape=False))
     grid = {"vqrregressor__learner": [None, TREE]}
@@ -111,6 +127,7 @@ def test_a_search_prefers_the_learner_that_sees_the_curve():
     assert cross_val_score(quick(), X, Y.q, cv=2, scoring="r2").min() > 0.8
 
 
+@pytest.mark.slow
 def test_missing_values_and_categories_go_to_the_learner():
     kind = pd.Categorical(RNG.choice(["x", "y", "z"], 240))
     frame = X.assign(kind=kind, a=X.a.where(X.a > -0.5), empty=0.0)
@@ -137,6 +154,7 @@ def test_an_outcome_among_the_covariates_warns(learner):
         ({"learner": LogisticRegression()}, "must be a scikit-learn regressor"),
         ({"learner": LinearRegression}, "must be a scikit-learn regressor"),
         ({"cv": 2}, "at least 3"),
+        ({"n_jobs": 1.5}, "n_jobs must be a number of workers"),
         ({"cv": ShuffleSplit(random_state=0)}, "exactly once"),
         ({"degree": "atuo"}, "Did you mean 'auto'"),
         ({"reference": "norml"}, "Did you mean 'normal'"),

@@ -89,6 +89,7 @@ def test_weights_choose_the_population_that_is_covered(est):
         est.conformalize(x, y, sample_weight=np.r_[1e4, np.ones(1999)])
 
 
+@pytest.mark.slow
 def test_a_noisy_learner_does_not_blur_the_banana():
     """The ellipse's area is about 7, and the best formula's regions have about 1.9."""
     data = datasets.simulate_banana(5000, seed=0).to_numpy()
@@ -119,6 +120,7 @@ def test_three_outcomes_get_the_true_ellipsoid():
     assert est.conformalize(x[1500:], y[1500:]).volume(x[:5]) == pytest.approx(truth, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_gross_error_moves_no_region_however_large():
     (x, y), found = simulate(600, 0), []
     for value in (1e6, 1e30):

@@ -21,6 +21,33 @@ def outcomes(d):
     return " + ".join(f"v{j}" for j in range(d)) + " ~ v11"
 
 
+# Worked from the guide's rule: the finest grid with at most min(n / 3, 4000) unknowns. Each of the
+# p free terms has one unknown a point.
+@pytest.mark.parametrize(
+    ("n", "d", "p", "law", "expected"),
+    [
+        (235, 1, 2, "uniform", (38,)),  # 76 unknowns of 78 allowed; 40 points would have 80
+        (240, 1, 2, "uniform", (40,)),  # exactly the 80 allowed
+        (30, 1, 2, "uniform", (10,)),  # no grid fits, so the coarsest
+        (5000, 1, 2, "uniform", (100,)),  # the finest
+        (235, 2, 2, "uniform", (6, 6)),  # 72 of 78; 8 x 8 would have 128
+        (215, 2, 2, "uniform", (4, 4)),  # 71 are allowed, one short of 6 x 6
+        (30, 2, 2, "uniform", (4, 4)),  # the coarsest
+        (5000, 2, 2, "uniform", (20, 20)),  # the finest
+        (15_000, 2, 25, "uniform", (12, 12)),  # 3,600 of 4,000; n / 3 would allow 14 x 14
+        (500, 3, 2, "uniform", (4, 4, 4)),  # 128 of 166; 6 x 6 x 6 would have 432
+        (1296, 3, 2, "uniform", (6, 6, 6)),  # exactly the 432 allowed
+        (500, 4, 2, "sobol", 64),  # 128 of 166; 128 points would have 256
+        (235, 9, 2, "sobol", 128),  # the least power of two from (d + 1)(d + 2) = 110
+    ],
+)
+def test_the_default_grid_is_the_one_that_the_guide_promises(n, d, p, law, expected):
+    rng = np.random.default_rng(0)
+    exog = np.column_stack([np.ones(n), rng.normal(size=(n, p - 1))])
+    chosen = VQR(rng.normal(size=(n, d)), exog, reference=law)._spec.grid
+    assert (chosen.shape or chosen.m) == expected
+
+
 def test_shifts_do_not_coarsen_the_grid():
     assert grid(outcomes(2)).shape == grid(outcomes(2), shift=f"{CONTROLS} + C(g)").shape
     assert grid(f"v0 + v1 ~ {CONTROLS}", degree=0).shape == grid("v0 + v1 ~ 1").shape == (20, 20)

@@ -66,7 +66,7 @@ def test_it_cures_the_warning_that_names_it_and_is_saved(rounded):
     again = load(io.BytesIO(file.getvalue()))
     assert again.model.dither.to_dict() == {"y1": 1, "y2": 2}
     assert_allclose(again.model.fit().params, result.params)
-    assert any("seed 5" in note for note in again._fitted.notes)
+    assert any("seed 5" in note.text for note in again._fitted.notes)
     same = rounded.iloc[[0, 0]]
     assert_array_equal(*again.ranks(same).to_numpy())
 

@@ -118,7 +118,7 @@ def test_a_refit_keeps_shift_and_degree(frame):
 def test_the_notes_name_short_panels_singletons_and_outliers(frame):
     def notes(data):
         model = VQR.from_formula("y1 + y2 ~ x", data, shift="C(g)", grid=4)
-        return " ".join(model.fit()._fitted.notes)
+        return " ".join(note.text for note in model.fit()._fitted.notes)
 
     assert not notes(frame)
     frame["g"] = np.r_[100, 101, np.arange(298) % 74]

@@ -16,6 +16,7 @@ import vqrmodels
 from vqrmodels._storage.archive import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+VERSIONS = sorted(path.stem.partition("-")[2] for path in FIXTURES.glob("version-*.json"))
 NEW = {"y1": [0.9, 1.6], "y2": [0.1, -0.4], "z1": [0.3, 0.7], "g": ["b", "a"]}
 
 
@@ -34,7 +35,7 @@ def numbers(result):
 
 
 @pytest.mark.parametrize("name", ["full.vqr", "no-rows.vqr", "full.pickle"])
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", VERSIONS)
 def test_a_released_file_opens_whole(version, name):
     path = FIXTURES / f"version-{version}-{name}"
     result = vqrmodels.load(path) if name.endswith(".vqr") else pickle.loads(path.read_bytes())

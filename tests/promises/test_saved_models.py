@@ -30,6 +30,8 @@ NEW = pd.DataFrame(
         "k": [2, 0],
         "flag": [True, False],
         "firm": [3, 11],
+        "state": [0, 1],
+        "year": [1, 4],
     }
 )
 
@@ -66,8 +68,10 @@ SAVED = {
 def test_every_version_has_files():
     versions = {f"version-{number}" for number in range(1, FORMAT_VERSION + 1)}
     assert {name.partition("/")[0] for name in SAVED} == versions
+    assert {path.stem for path in FIXTURES.glob("version-*.json")} == versions
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 @pytest.mark.parametrize("name", SAVED)
 def test_a_saved_fit_gives_its_numbers_also_when_saved_again(name, tmp_path):
@@ -93,6 +97,7 @@ def fits():
     firms = {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}
     two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["firm", "year"]}}
     data["year"] = data.index % 6
+    data["state"] = data["firm"] // 10
     rounded = data.round({"y1": 0, "y2": 0})
 
     def model(formula="y1 + y2 ~ z1", **options):
@@ -130,6 +135,9 @@ def fits():
     yield "hac.vqr", model(grid=3).fit(cov_type="HAC", cov_kwds={"maxlags": 3})
     yield "two-way.vqr", model(grid=3).fit(**two_way)
     yield "blocks.vqr", model(shift="z2", grid=3).fit().bootstrap(6, seed=0, block=5)
+    yield "score-draws.vqr", model(grid=3).fit(**firms).bootstrap(6, seed=0, method="score")
+    yield "overlapping.vqr", model(shift="C(firm) + C(state):C(year)", grid=3).fit(**firms)
+    yield "trends.vqr", model(shift="C(firm) + C(year) + C(firm):year", grid=3).fit()
     yield "restricted-model.pickle", model(shift=effects, degree=1, grid=4)
     yield "model.pickle", model(splines, weights="w", grid=3)
     for name, result in {

@@ -3,6 +3,7 @@
 Run this module as a script to record the current release's names and signatures.
 """
 
+import importlib.util
 import inspect
 import json
 from pathlib import Path
@@ -13,6 +14,7 @@ import vqrmodels
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDS = sorted(FIXTURES.glob("signatures-*.json"))
+LEARN_RECORDS = sorted(FIXTURES.glob("learn/signatures-*.json"))
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
 
 
@@ -33,7 +35,9 @@ def surface():
     result = model.fit()
     names = {}
     modules = [vqrmodels, *filter(inspect.ismodule, vars(vqrmodels).values())]
-    for module in (each for each in modules if "._" not in each.__name__):
+    for module in modules:
+        if "._" in module.__name__ or module.__name__ == "vqrmodels.learn":
+            continue
         for name in module.__all__:
             if (module, name) != (vqrmodels, "VQRResults") and name != "Simulation":
                 names[f"{module.__name__}.{name}"] = parameters(getattr(module, name))
@@ -52,10 +56,28 @@ def surface():
         result.diagnostics(),
         vqrmodels.solvers.PyomoBackend("highs"),
     ):
-        for name in (each for each in dir(thing) if not each.startswith("_")):
-            method = inspect.isroutine(getattr(type(thing), name, None))
-            found = parameters(getattr(thing, name)) if method else None
-            names[f"{type(thing).__name__}.{name}"] = found
+        names |= members(thing)
+    return names
+
+
+def learn_surface():
+    """`vqrmodels.learn` has a record of its own, since it needs scikit-learn."""
+    from vqrmodels import learn
+
+    data = vqrmodels.datasets.simulate_location_scale(100, seed=0).data
+    X, Y = data[["z1"]], data[["y1", "y2"]]
+    estimator = learn.VQRRegressor(grid=3).fit(X, Y)
+    names = {f"vqrmodels.learn.{name}": parameters(getattr(learn, name)) for name in learn.__all__}
+    return names | members(estimator) | members(estimator.conformalize(X, Y, 0.5))
+
+
+def members(thing):
+    """The public attributes of an object, with the parameters of those that are our methods."""
+    names = {}
+    for name in (each for each in dir(thing) if not each.startswith("_")):
+        method = inspect.isroutine(getattr(type(thing), name, None))
+        found = parameters(getattr(thing, name)) if method else None
+        names[f"{type(thing).__name__}.{name}"] = found
     return names
 
 
@@ -79,12 +101,22 @@ def breaks(old, new):
 @pytest.mark.parametrize("record", RECORDS, ids=lambda path: path.stem)
 def test_released_names_and_signatures_still_work(record):
     released, current = json.loads(record.read_text()), surface()
-    assert released.keys() <= current.keys()
     for test in ("t_test", "wald_test", "f_test"):  # their **options went straight to at()
         if released[f"VQRResults.{test}"][-1][1] == "VAR_KEYWORD":
             first, *options = released[f"RankResults.{test}"]
             keywords = [[name, "KEYWORD_ONLY", default] for name, _, default in options]
             released[f"VQRResults.{test}"] = [first, *keywords]
+    assert_still_works(released, current)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("sklearn"), reason="needs scikit-learn")
+@pytest.mark.parametrize("record", LEARN_RECORDS, ids=lambda path: path.stem)
+def test_released_names_and_signatures_of_learn_still_work(record):
+    assert_still_works(json.loads(record.read_text()), learn_surface())
+
+
+def assert_still_works(released, current):
+    assert released.keys() <= current.keys()
     broken = {name: breaks(old, current[name]) for name, old in released.items() if old is not None}
     assert not {name: found for name, found in broken.items() if found}
 
@@ -99,7 +131,12 @@ def test_each_kind_of_break_is_seen():
     assert breaks(old, [old[0], ["namespace", "POSITIONAL_OR_KEYWORD", "{}"]]) == ["namespace"]
 
 
-if __name__ == "__main__":
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(each)}" for key, each in surface().items())
-    with open(FIXTURES / f"signatures-{vqrmodels.__version__}.json", "x") as file:
+def write_record(folder, names):
+    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(each)}" for key, each in names.items())
+    with open(folder / f"signatures-{vqrmodels.__version__}.json", "x") as file:
         file.write(f"{{\n{lines}\n}}\n")
+
+
+if __name__ == "__main__":
+    write_record(FIXTURES, surface())
+    write_record(FIXTURES / "learn", learn_surface())

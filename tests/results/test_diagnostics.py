@@ -11,6 +11,7 @@ def fit(data, method="exact"):
     return VQR.from_formula("y1 + y2 ~ z1", data, grid=5).fit(method=method)
 
 
+@pytest.mark.slow
 def test_a_correct_model_is_seldom_rejected():
     fitted, unseen = [], []
     for seed in range(40):

@@ -30,6 +30,7 @@ def features(results, rows):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 @pytest.mark.parametrize(
     ("d", "options", "method"),

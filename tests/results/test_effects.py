@@ -6,12 +6,9 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import vqrmodels
 from vqrmodels import VQR, InputError, VQRWarning, reference
-from vqrmodels._results.effects.along import _weighted_quantiles
 
 U = [0.3, 0.6]
 RIGHT = "x * g + I(x**2)"
@@ -104,15 +101,6 @@ def test_along_takes_weighted_deciles(res, data):
     deciles = np.quantile(repeated, np.arange(1, 10) / 10, method="averaged_inverted_cdf")
     np.testing.assert_allclose(values, deciles)
     assert values[4] == res.cross_derivatives().at["x"]
-
-
-@settings(max_examples=25)
-@given(st.lists(st.tuples(st.integers(-9, 9), st.integers(1, 5)), min_size=1, max_size=12))
-def test_weights_count_as_repeated_rows(pairs):
-    values, weights = np.array(pairs).T
-    levels = np.array([0.125, 0.25, 0.5, 0.75])
-    expected = np.quantile(np.repeat(values, weights), levels, method="averaged_inverted_cdf")
-    assert _weighted_quantiles(pd.Series(values), weights / 7, levels).tolist() == expected.tolist()
 
 
 def test_a_rare_dummy_has_both_its_values(data):

@@ -1,5 +1,7 @@
 """Regions for many rows, with weights, with outliers, and on restricted fits."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +28,7 @@ def results():
     return fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("options", "level"),
@@ -112,10 +115,15 @@ def test_fixed_effects_only_move_a_groups_distribution():
     assert change.iloc[1].to_numpy() == pytest.approx(change.iloc[0].to_numpy())
 
 
-def test_dithered_counts_are_calibrated_as_they_are_recorded():
-    data = DATA.assign(y1=DATA.y1.round())
-    regions = fit(data[:1000], dither={"y1": 1}).conformalize(data[1000:], 0.9)
-    assert regions.contains(data[1000:]).sum() == 541
+@pytest.mark.parametrize("method", METHODS)
+def test_a_dithered_fit_covers_new_rows_as_they_are_recorded(method):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"z1": rng.random(7000), "y2": rng.normal(size=7000)})
+    data["y1"] = rng.binomial(2, 0.5, 7000)
+    results = fit(data[:1000], dither={"y1": 1})
+    regions = results.conformalize(data[1000:4000], 0.6, method=method)
+    standard_error = np.sqrt(2 * 0.6 * 0.4 / 3000)  # from the calibration rows and the new ones
+    assert regions.contains(data[4000:]).mean() == pytest.approx(0.6, abs=3 * standard_error)
 
 
 def test_six_outcomes_on_a_pairwise_lattice():
@@ -139,6 +147,9 @@ def test_six_outcomes_on_a_pairwise_lattice():
 
 def test_regions_display_in_a_notebook(results):
     region = results.region(0.9, AT)
-    for words in ("<table", "90%", "Area", "z1", f"{region.volume:.1f}"[:2]):
+    for words in ("<table", "90%", "Area", "z1"):
         assert words in region._repr_html_()
-    assert "600" in results.conformalize(HELD, 0.9)._repr_html_()
+    shown = re.search(r"Area\D+([\d.]+)", re.sub("<.*?>", " ", region._repr_html_()))[1]
+    assert float(shown) == pytest.approx(region.volume, rel=1e-3)
+    weighted = results.conformalize(HELD, 0.9, weights=np.arange(600) % 3)
+    assert "400, weighted" in weighted._repr_html_()

@@ -20,6 +20,7 @@ def results():
     return fit(grid=14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "method", "level"),
     [
@@ -50,6 +51,7 @@ def test_density_regions_leave_out_the_hollow(results):
     assert region.contains([0, 1.8]) is False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ranks", "density"])
 @pytest.mark.parametrize("d", [1, 2, 3])
 def test_a_normal_region_is_the_known_ellipsoid(d, method):

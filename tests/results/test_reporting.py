@@ -125,14 +125,15 @@ def test_draws_give_the_bootstraps_errors_and_survive_saving(res):
     )
 
 
+@pytest.mark.slow
 def test_stargazer_may_be_imported_after_the_fit():
     pytest.importorskip("stargazer")
     code = """if True:
-        import sys, vqrmodels._results.members.tables as tables
+        import sys, vqrmodels._results.table_packages as tables
         assert "stargazer" not in sys.modules
         tables.register_with_stargazer()
         from stargazer.stargazer import RESULTS_CLASSES
-        assert tables.TableMembers in RESULTS_CLASSES
+        assert tables.TableMethods in RESULTS_CLASSES
     """
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -8,7 +8,6 @@ from scipy import stats
 
 from benchmarks import diagnostics as designs
 from vqrmodels import VQR
-from vqrmodels._results.diagnostics.least_squares import least_squares
 from vqrmodels._results.diagnostics.moments import _dependent
 
 pytestmark = pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
@@ -62,6 +61,7 @@ def test_a_restriction_that_drops_nothing_says_so():
     assert "no test of the restriction on degree" in " ".join(str(checks).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [None, "w + C(group)"])
 def test_moving_a_far_outlier_further_changes_nothing(shift):
     found = []
@@ -80,9 +80,10 @@ def test_moving_a_far_outlier_further_changes_nothing(shift):
 
 def test_least_squares_with_crossed_effects_is_statsmodels():
     data = panel().assign(weight=np.arange(300) % 4 + 1)
-    model = VQR.from_formula("y1 ~ z", data, shift="w + C(group) + C(year)")
+    model = VQR.from_formula("y1 ~ z", data, shift="w + C(group) + C(year)", grid=2)
     sample, design = model._spec.sample, model._spec.design
-    found = least_squares(design, sample.endog, sample.exog, data["weight"].to_numpy(float))
+    terms = model.fit()._fitted.solution.coordinates.terms
+    found = terms.least_squares(sample.endog, sample.exog, data["weight"].to_numpy(float))
     expected = smf.wls("y1 ~ z + w + C(group) + C(year)", data, weights=data["weight"]).fit()
     assert found[:, 0] == pytest.approx(expected.params[design.columns].to_numpy(), abs=1e-8)
 

@@ -103,6 +103,7 @@ def res(fits):
     return fits["exact"]
 
 
+@pytest.mark.slow
 def test_a_fresh_script_gets_identical_numbers(fits, new, tmp_path):
     (tmp_path / "fits").mkdir()
     for kind, res in fits.items():

@@ -158,6 +158,7 @@ def test_every_kind_of_bound(builtin):
     assert model.dual[model.ranged] == pytest.approx(-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [KeyboardInterrupt, TimeLimitError])
 def test_stopping_leaves_nothing(builtin, solve, hard_program, temporary, error):
     children, threads = set(psutil.Process().children(recursive=True)), set(threading.enumerate())

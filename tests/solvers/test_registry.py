@@ -70,6 +70,7 @@ def test_adapter_as_an_entry_point(register, tmp_path):
     assert resolve("adapted").name == "appsi_highs"
 
 
+@pytest.mark.slow
 def test_installed_plugin_passes_conformance(tmp_path):
     source, target = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "examples" / "plugin", source)

@@ -1,4 +1,4 @@
-"""The screened fit against the whole program, and each safety net on its own."""
+"""The screened fit against the whole program. The hard cases are in test_safeguards.py."""
 
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from vqrmodels.datasets import simulate_location_scale
 pytestmark = pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(36))
 def test_a_slice_of_the_soak(seed):
     row = soak.check(seed, largest=250)
@@ -36,7 +37,7 @@ def test_failed_smoothing_costs_only_time(monkeypatch, barrier):
     model = VQR.from_formula(sample.formula, sample.data, grid=4)
     expected = model.fit()
     monkeypatch.setattr(smooth, "newton", fail)
-    monkeypatch.setattr(smooth, "_guess", lambda problem: np.zeros(problem.unknowns))
+    monkeypatch.setattr(smooth, "_gaussian_start", lambda problem: np.zeros(problem.unknowns))
     if not barrier:
         monkeypatch.setattr(interior.CentralPath, "_step", fail)
     assert_allclose(model.fit().beta(), expected.beta(), atol=1e-8)
@@ -74,12 +75,6 @@ def test_many_rows_go_through_subsamples_and_still_certify():
     assert_allclose(result.beta(), sample.beta(), atol=0.08)
 
 
-@pytest.mark.parametrize("seed", [424, 624, 934, 3263, 3522, 4410, 4939])
-def test_degenerate_problems_have_one_answer(seed):
-    assert soak.check(seed)["fault"] == ""
-
-
-@pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 @pytest.mark.parametrize("changed", [0.05, 0.3])
 def test_an_outcome_that_mostly_equals_a_covariate(changed):
     rng = np.random.default_rng(0)

@@ -57,6 +57,7 @@ OPTIONS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @settings(max_examples=3)
 @given(
@@ -78,6 +79,7 @@ def test_pushing_a_value_further_changes_nothing(options, seed, column, sign, po
     assert_allclose(numbers(10**power), numbers(1e5), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "entropic"])
 def test_a_fit_that_rests_on_huge_values_is_refused_by_row(method):
     d = coded(1e20, range(100, 160)).rename(index="house {}".format)
@@ -92,6 +94,7 @@ def test_a_huge_value_with_a_dummy_of_its_own_is_refused(value):
         VQR.from_formula("y1 ~ x + own", d, grid=10).fit()
 
 
+@pytest.mark.slow
 def test_codes_that_fill_the_top_cells_leave_the_other_ranks_exact():
     result = VQR.from_formula("y1 ~ x", coded(999999, range(60)), grid=20).fit()
     near = coded(1000.0, range(60))
@@ -110,6 +113,7 @@ def test_a_given_epsilon_keeps_its_unit_and_says_what_an_outlier_does_to_it():
     assert_allclose(result.coupling.toarray().T, plan, atol=1e-10)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from([1e-3, 1e3]))
 def test_ranks_keep_to_units_and_the_order_of_rows(seed, unit):

@@ -47,6 +47,7 @@ def standard(values: pd.Series, name: str) -> tuple[pd.Series, str]:
 
 
 def _from_objects(values: pd.Series, name: str) -> tuple[pd.Series, str]:
+    """`standard` for a column of text or of Python objects, whose kind its values decide."""
     if not isinstance(values.dtype, pd.StringDtype):
         values = values.astype(object)
         found = types.infer_dtype(values, skipna=True)
@@ -74,8 +75,9 @@ def without_blanks(values: pd.Series) -> pd.Series:
     kept = np.array([not is_blank(each) for each in categories.tolist()], dtype=bool)
     if kept.all():
         return values
-    places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-    return categorical(places[codes_of(values)], categories[kept].tolist(), values.cat.ordered)
+    new_codes = np.where(kept, np.cumsum(kept) - 1, -1)
+    new_codes = np.append(new_codes, -1)  # the old code -1 reads this last entry
+    return categorical(new_codes[codes_of(values)], categories[kept].tolist(), values.cat.ordered)
 
 
 def gaps(values: pd.Series) -> Array:
@@ -84,10 +86,13 @@ def gaps(values: pd.Series) -> Array:
     if values.dtype.kind not in "OU":
         return missing
     blank = np.array([is_blank(each) for each in values.tolist()], dtype=bool)
-    return np.asarray(missing | blank | (values.dtype == object and _stata_missing(values)))
+    if values.dtype == object:
+        blank |= _stata_missing(values)
+    return np.asarray(missing | blank)
 
 
 def _labels(values: pd.Series, name: str) -> pd.Series:
+    """A column as a categorical with sorted labels: by type and text, if they do not compare."""
     try:
         codes, uniques = pd.factorize(values)
     except (TypeError, NotImplementedError):
@@ -99,8 +104,8 @@ def _labels(values: pd.Series, name: str) -> pd.Series:
         order = sorted(range(len(labels)), key=labels.__getitem__)
     except TypeError:
         order = sorted(range(len(labels)), key=lambda i: (type(labels[i]).__name__, str(labels[i])))
-    places = np.append(np.argsort(order), -1)
-    return categorical(places[codes], [labels[i] for i in order])
+    new_codes = np.append(np.argsort(order), -1)  # the old code -1 reads the last entry
+    return categorical(new_codes[codes], [labels[i] for i in order])
 
 
 def categorical(codes: Array, labels: list[Any], ordered: bool = False) -> pd.Series:
@@ -146,15 +151,18 @@ def read_numbers(text: pd.Series) -> pd.Series | None:
     if not all(map(is_plain_number, labels)):
         return None
     numbers = [float(each.strip() or "nan") if isinstance(each, str) else each for each in labels]
-    return pd.Series(np.array([*numbers, np.nan], dtype=float)[codes_of(used)])
+    by_code = np.array([*numbers, np.nan], dtype=float)  # the code -1 reads the last entry
+    return pd.Series(by_code[codes_of(used)])
 
 
 def refuse_formatted_numbers(text: pd.Series, name: str) -> None:
     """Refuse a text column that is mostly numbers, since it would give a dummy per value."""
-    text = text.iloc[:: max(1, len(text) // 10_000)] if len(text.cat.categories) > 10_000 else text
+    if len(text.cat.categories) > 10_000:  # matching patterns is slow, and a sample is enough
+        text = text.iloc[:: max(1, len(text) // 10_000)]
     labels = used_labels(text)
     numeric = number_like(labels)
-    if 2 * len(numeric) > len(labels) or 2 * text.isin(numeric).sum() > text.count():
+    most_labels = 2 * len(numeric) > len(labels)
+    if most_labels or 2 * text.isin(numeric).sum() > text.count():
         raise InputError(
             f"{name!r} looks like numbers held as text, but {first_non_number(text)!r} cannot be "
             f"read as one without guessing. Convert the column (see pandas.to_numeric), or write "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqrmodels._data.table import Table, as_series, as_table, has_names, is_scalar
+from vqrmodels._data.table import InputTable, as_series, as_table, has_names, is_scalar
 from vqrmodels._errors import InputError
 from vqrmodels._types import Array
 
@@ -37,7 +37,7 @@ def as_matrix(data: Any, what: str) -> Array:
     return matrix
 
 
-def table_to_fit(data: Any, what: str, default_names: Callable[[Array], list[str]]) -> Table:
+def table_to_fit(data: Any, what: str, default_names: Callable[[Array], list[str]]) -> InputTable:
     """`endog` or `exog` as a table, under its own names or else the default ones."""
     if is_named(data):
         return as_table(data)
@@ -46,14 +46,14 @@ def table_to_fit(data: Any, what: str, default_names: Callable[[Array], list[str
     name = getattr(data, "name", None)
     if name not in (None, ""):
         index = data.index if isinstance(data, pd.Series) else pd.RangeIndex(len(data))
-        return Table({name: as_series(data, what)}, index, isinstance(data, pd.Series))
+        return InputTable({name: as_series(data, what)}, index, isinstance(data, pd.Series))
     matrix = as_matrix(data, what)
     matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-    info = getattr(data, "design_info", None)
+    info = getattr(data, "design_info", None)  # a matrix made by patsy knows its columns' names
     return _table(data, matrix, default_names(matrix) if info is None else info.column_names)
 
 
-def table_by_position(data: Any, names: list[str], what: str) -> Table:
+def table_by_position(data: Any, names: list[str], what: str) -> InputTable:
     """New rows given as an array with one column for each name. A vector is one row."""
     matrix = as_matrix(data, what)
     shape = matrix.shape
@@ -67,13 +67,15 @@ def table_by_position(data: Any, names: list[str], what: str) -> Table:
     return _table(data, matrix, names)
 
 
-def _table(data: Any, matrix: Array, names: list[str]) -> Table:
+def _table(data: Any, matrix: Array, names: list[str]) -> InputTable:
     labelled = isinstance(data, pd.Series | pd.DataFrame) and len(data) == len(matrix)
     index = data.index if labelled else pd.RangeIndex(len(matrix))
-    return Table(dict(zip(names, matrix.T, strict=True)), index, labelled)
+    return InputTable(dict(zip(names, matrix.T, strict=True)), index, labelled)
 
 
-def check_aligned(one: Table, other: Table, names: tuple[str, str] = ("endog", "exog")) -> None:
+def check_aligned(
+    one: InputTable, other: InputTable, names: tuple[str, str] = ("endog", "exog")
+) -> None:
     """Refuse two tables whose rows do not correspond."""
     if len(one) != len(other):
         raise InputError(

@@ -16,10 +16,14 @@ from vqrmodels._types import Array
 _MATRIX_COLUMN = re.compile(r"(.+)\[(\d+)\]")
 
 
-class Table:
-    """Columns by name, converted only when asked for.
+class InputTable:
+    """The user's columns by name, converted only when asked for.
 
-    `labelled` says whether `index` came from the user, or merely counts the rows.
+    Attributes
+    ----------
+    source : the container, as the user gave it.
+    labelled : whether `index` came from the user, or merely counts the rows.
+    added : columns that are not in the container, such as a caller's variables and default values.
     """
 
     def __init__(self, source: Any, index: pd.Index, labelled: bool) -> None:
@@ -61,7 +65,8 @@ class Table:
         """One column, with its rows numbered from zero."""
         values = self.raw(name)
         if is_scalar(values):
-            values = [values[()] if isinstance(values, np.ndarray) else values] * len(self)
+            cell = values[()] if isinstance(values, np.ndarray) else values
+            values = [cell] * len(self)
         elif isinstance(values, pd.Series) and self.labelled:
             values = values.iloc[match_labels(values.index, self.index, f"column {name!r}")]
         series = as_series(values, name)
@@ -77,18 +82,23 @@ class Table:
         shape: Any = getattr(self.raw(name), "shape", ())
         return shape[1] if len(shape) == 2 else None
 
-    def snapshot(self) -> Table:
+    def snapshot(self) -> InputTable:
         """A table that later edits of the user's data do not reach."""
         if isinstance(self.source, dict):
             source: Any = {key: _copy(values) for key, values in self.source.items()}
         else:
             source = _copy(self.source)
-        return Table(source, self.index, self.labelled)
+        return InputTable(source, self.index, self.labelled)
 
     def _in_matrix(self, name: str) -> Array | None:
+        """For a name such as ``x[2]``, that column of the matrix x. None if there is none."""
         match = _MATRIX_COLUMN.fullmatch(name)
-        if match and match[1] in self and int(match[2]) < (self.width(match[1]) or 0):
-            return np.asarray(self.raw(match[1]))[:, int(match[2])]
+        if match is None:
+            return None
+        matrix = match[1]
+        position = int(match[2])
+        if matrix in self and position < (self.width(matrix) or 0):
+            return np.asarray(self.raw(matrix))[:, position]
         return None
 
 
@@ -106,7 +116,7 @@ def has_names(data: object) -> bool:
     return isinstance(data, Mapping) or hasattr(type(data), "columns")
 
 
-def as_table(data: Any, needed: list[str] | None = None) -> Table:
+def as_table(data: Any, needed: list[str] | None = None) -> InputTable:
     """View a frame, a mapping or records as a table. A Series or scalars make one row.
 
     Of a mapping, only the `needed` entries decide the number of rows.
@@ -117,7 +127,8 @@ def as_table(data: Any, needed: list[str] | None = None) -> Table:
         if needed == [data.name] and data.name not in data.index:
             return as_table(data.to_frame())
         label = data.name if data.name is not None else 0
-        return Table({key: [value] for key, value in data.items()}, pd.Index([label]), False)
+        row = {key: [value] for key, value in data.items()}
+        return InputTable(row, pd.Index([label]), labelled=False)
     if not has_names(data):
         raise InputError(
             f"Expected data with named columns (a pandas or polars frame, or a dict), but got "
@@ -126,25 +137,33 @@ def as_table(data: Any, needed: list[str] | None = None) -> Table:
     if isinstance(data, list | tuple):
         data = pd.DataFrame(list(data))
     if isinstance(data, pd.DataFrame):
-        return Table(data, data.index, True)
+        return InputTable(data, data.index, labelled=True)
     if isinstance(data, np.ndarray):
         return _from_mapping({name: data[name] for name in data.dtype.names or ()}, needed)
     if isinstance(data, Mapping):
         return _from_mapping(dict(data), needed)
-    if hasattr(data, "column_names"):
+    if hasattr(data, "column_names"):  # a pyarrow table
         return _from_mapping({name: data[name] for name in data.column_names}, needed)
-    return Table(data, pd.RangeIndex(len(data)), False)
+    return InputTable(data, pd.RangeIndex(len(data)), labelled=False)
 
 
-def _from_mapping(data: dict[Any, Any], needed: list[str] | None) -> Table:
-    data = {key: pd.Series(v) if isinstance(v, dict) else v for key, v in data.items()}
-    data = {key: list(v) if hasattr(v, "__next__") else v for key, v in data.items()}
+def _from_mapping(data: dict[Any, Any], needed: list[str] | None) -> InputTable:
+    """A table with the index of the first Series among the columns, or else the longest length."""
+    data = {key: _as_column(values) for key, values in data.items()}
     chosen = [values for key, values in data.items() if needed and str(key) in needed]
     sized = [values for values in chosen or data.values() if not is_scalar(values)]
     for values in sized:
         if isinstance(values, pd.Series):
-            return Table(data, values.index, True)
-    return Table(data, pd.RangeIndex(max(map(len, sized), default=1)), False)
+            return InputTable(data, values.index, labelled=True)
+    size = max(map(len, sized), default=1)
+    return InputTable(data, pd.RangeIndex(size), labelled=False)
+
+
+def _as_column(values: Any) -> Any:
+    """A dict as a Series, and an iterator, which could be read only once, as a list."""
+    if isinstance(values, dict):
+        return pd.Series(values)
+    return list(values) if hasattr(values, "__next__") else values
 
 
 def as_series(values: Any, name: str) -> pd.Series:
@@ -168,6 +187,7 @@ def as_series(values: Any, name: str) -> pd.Series:
 
 
 def _from_polars(values: Any) -> pd.Series:
+    """Convert through NumPy, because polars' own `to_pandas` needs pyarrow."""
     kind = type(values.dtype).__name__
     if kind == "Enum":
         return pd.Series(pd.Categorical(values.to_numpy(), values.dtype.categories.to_list()))

@@ -11,22 +11,28 @@ from typing import Any
 
 import pandas as pd
 
+# What `float` reads, or nothing. A leading zero, as in a postal code, marks a label instead.
 _PLAIN_NUMBER = re.compile(r"[+-]?((?!0\d)\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan|", re.I)
+# Numbers as people write them: "$1,200", "(3.5%)", or with a unit, "12 kg".
 _SYMBOLS = r"[\s$€£¥₹%()+\-\u2212]*"
 _FORMATTED = re.compile(rf"{_SYMBOLS}[.,]?\d[\d\s.,'\u2019_]*(e[+-]?\d+)?{_SYMBOLS}", re.I)
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]*\s?[^\W\d]{1,4}")
-_MANY_LABELS = 20
+_MANY_LABELS = 20  # with fewer, labels such as "1a" and "2b" are likelier codes than measurements
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR = r"(1[5-9]|2[01])\d\d"
 _CLOCK = r"\d\d?:\d\d(:\d\d(\.\d+)?)?"
-_DATE = re.compile(
-    rf"({_YEAR}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){{1,2}}"
-    rf"|{_YEAR}[-/](0?[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]{_YEAR}"
-    rf"|{_YEAR}[-: ]?[qmw]\d\d?|q[1-4][-/ ]?{_YEAR}|{_YEAR}[-/ ]?{_MONTH}([-/ ]?\d\d?)?"
-    rf"|([a-z]+, )?(\d\d?(st|nd|rd|th|\.)?[-/ ]?{_MONTH}|{_MONTH}( \d\d?(st|nd|rd|th)?)?),?"
-    rf"[-/ ]?(\d\d){{1,2}})([T ]{_CLOCK}.*)?|{_CLOCK}",
-    re.I,
-)
+_DAY_AND_MONTH = rf"(\d\d?(st|nd|rd|th|\.)?[-/ ]?{_MONTH}|{_MONTH}( \d\d?(st|nd|rd|th)?)?)"
+_DATE_FORMATS = [
+    rf"{_YEAR}[-/.]\d\d?[-/.]\d\d?",  # 2020-01-31
+    r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}",  # 31/01/20
+    rf"{_YEAR}[-/](0?[1-9]|1[0-2])",  # 2020-01
+    rf"(0?[1-9]|1[0-2])[-/]{_YEAR}",  # 01/2020
+    rf"{_YEAR}[-: ]?[qmw]\d\d?",  # 2020q1
+    rf"q[1-4][-/ ]?{_YEAR}",  # Q1 2020
+    rf"{_YEAR}[-/ ]?{_MONTH}([-/ ]?\d\d?)?",  # 2020-Jan-31
+    rf"([a-z]+, )?{_DAY_AND_MONTH},?[-/ ]?(\d\d){{1,2}}",  # Friday, January 31, 2020
+]
+_DATE = re.compile(rf"({'|'.join(_DATE_FORMATS)})([T ]{_CLOCK}.*)?|{_CLOCK}", re.I)
 
 
 def is_blank(label: object) -> bool:

@@ -59,7 +59,8 @@ class Variable:
         if kind in ("text", "category") and not self.keeps_blanks:
             values = dtypes.without_blanks(values)
         if self.categories is not None:
-            values, labels = dtypes.as_categorical(values), self.categories
+            values = dtypes.as_categorical(values)
+            labels = self.categories
             if new_levels:
                 labels = list(dict.fromkeys(labels + dtypes.used_labels(values)))
             return dtypes.categorical(level_codes(values, labels, self.name), labels, self.ordered)
@@ -73,6 +74,7 @@ class Variable:
         return values.astype(object) if kind in ("text", "category") else values
 
     def _numbers(self, raw: pd.Series) -> pd.Series:
+        """`conform` for a variable that was fitted as numbers, integers or booleans."""
         if isinstance(raw.dtype, pd.CategoricalDtype):
             raw = raw.astype(object)
         values, kind = dtypes.standard(raw, self.name)
@@ -84,9 +86,9 @@ class Variable:
                 raise InputError(
                     unknown(f"level of {self.name}:", strays.tolist()[0], [False, True])
                 )
-        numbers = dtypes.require_numbers(
-            values.astype(object) if kind == "text" else values, self.name
-        )
+        if kind == "text":
+            values = values.astype(object)  # as a categorical, it would be refused unread
+        numbers = dtypes.require_numbers(values, self.name)
         if self.kind == "boolean":
             return numbers.astype("boolean")
         known = numbers.dropna()
@@ -120,7 +122,8 @@ class Columns:
 
     def for_code(self, name: str, integers: bool) -> pd.Series:
         """A copy of a column, as a formula's code expects to see it."""
-        values, kind = self.values[name], self.variables[name].kind
+        values = self.values[name]
+        kind = self.variables[name].kind
         if kind == "text":
             return values.astype(object)
         return values.astype(float) if kind == "integer" and not integers else values.copy()
@@ -145,8 +148,10 @@ def level_codes(values: pd.Series, levels: list[Any], name: str, new_levels: boo
     With `new_levels`, another value is `UNSEEN`, unless it is a level in the wrong type.
     """
     places = {level: place for place, level in enumerate(levels)}
-    labels, given = values.cat.categories.tolist(), dtypes.codes_of(values)
-    codes = np.array([*(places.get(label, UNSEEN) for label in labels), -1])[given]
+    labels = values.cat.categories.tolist()
+    given = dtypes.codes_of(values)
+    new_codes = [places.get(label, UNSEEN) for label in labels]
+    codes = np.array([*new_codes, -1])[given]  # the old code -1 reads the last entry
     if (codes == UNSEEN).any():
         label = labels[given[codes.argmin()]]
         like = [level for level in levels if str(level) == str(label)]
@@ -164,7 +169,8 @@ def refuse_infinite(values: Array, name: str, index: pd.Index, rows: Array | Non
     """Refuse infinite values. `rows` are their positions in `index`, if not all."""
     if values.dtype.kind == "f" and np.isinf(values).any():
         bad = np.flatnonzero(np.isinf(values).reshape(len(values), -1).any(axis=1))
-        first = index[bad[:1] if rows is None else rows[bad[:1]]].tolist()[0]
+        position = bad[:1] if rows is None else rows[bad[:1]]
+        first = index[position].tolist()[0]
         raise InputError(
             f"{name} is infinite in {len(bad)} of the rows, first at {first!r}. Drop those rows, "
             f"set the values to NaN, or change the transform that makes them."

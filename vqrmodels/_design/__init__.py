@@ -1,22 +1,25 @@
 """The one layer through which users' data passes: formulas, arrays, checks and new rows."""
 
 from vqrmodels._design.arrays import from_arrays
-from vqrmodels._design.build import from_formula
-from vqrmodels._design.design import Design, Point, Rows
+from vqrmodels._design.build import check_rows, from_formula
+from vqrmodels._design.design import Design, DesignRows, Point
 from vqrmodels._design.effects import RowEffect
 from vqrmodels._design.outcomes import typical_residuals, warn_about_outcomes
-from vqrmodels._design.sample import Sample
+from vqrmodels._design.sample import FittedRows
+from vqrmodels._formula.fixed_effects import unidentified
 from vqrmodels._formula.scope import caller_namespace
 
 __all__ = [
     "Design",
+    "DesignRows",
+    "FittedRows",
     "Point",
     "RowEffect",
-    "Rows",
-    "Sample",
     "caller_namespace",
+    "check_rows",
     "from_arrays",
     "from_formula",
     "typical_residuals",
+    "unidentified",
     "warn_about_outcomes",
 ]

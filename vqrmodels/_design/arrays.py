@@ -10,10 +10,10 @@ import pandas as pd
 
 from vqrmodels._data import dtypes
 from vqrmodels._data.matrices import check_aligned, table_to_fit
-from vqrmodels._data.table import Table
+from vqrmodels._data.table import InputTable
 from vqrmodels._design.build import Description, build
 from vqrmodels._design.design import Design
-from vqrmodels._design.sample import Sample
+from vqrmodels._design.sample import FittedRows
 from vqrmodels._errors import InputError
 from vqrmodels._types import Array
 
@@ -26,16 +26,18 @@ def from_arrays(
     subset: Any = None,
     weights: Any = None,
     missing: str = "drop",
-) -> tuple[Design, Sample]:
+) -> tuple[Design, FittedRows]:
     """Read outcomes and a ready design matrix. `exog=None` is an intercept.
 
     `shift` holds more columns, of which those with categories or text are fixed effects.
     """
-    left = table_to_fit(endog, "endog", _outcome_names)
-    right = table_to_fit(np.ones(len(left)) if exog is None else exog, "exog", _column_names)
-    if not left.names:
+    outcomes = table_to_fit(endog, "endog", _outcome_names)
+    if exog is None:
+        exog = np.ones(len(outcomes))
+    regressors = table_to_fit(exog, "exog", _column_names)
+    if not outcomes.names:
         raise InputError("endog has no columns. Give at least one outcome.")
-    sides = {"endog": left, "exog": right}
+    sides = {"endog": outcomes, "exog": regressors}
     if shift is not None:
         if isinstance(shift, pd.Categorical):
             shift = {"shift1": shift}
@@ -49,19 +51,21 @@ def from_arrays(
                 )
     columns = {name: side.column(name).array for side in sides.values() for name in side.names}
     labelled = [side.index for side in sides.values() if side.labelled]
-    table = Table(columns, [*labelled, right.index][0], bool(labelled))
+    index = labelled[0] if labelled else regressors.index
+    table = InputTable(columns, index, bool(labelled))
     shifts = sides["shift"].names if shift is not None else []
-    numeric = dict.fromkeys(right.names, "The exog column")
+    numeric = dict.fromkeys(regressors.names, "The exog column")
     for name in shifts:
-        if dtypes.standard(table.column(name), name)[1] not in ("text", "category"):
+        _, kind = dtypes.standard(table.column(name), name)
+        if kind not in ("text", "category"):
             numeric[name] = "The shift column"
     description = Description(
         formula=None,
         shift=" + ".join(shifts) or None,
-        outcomes=[quoted(name) for name in left.names],
-        terms=[(name,) for name in right.names],
+        outcomes=[quoted(name) for name in outcomes.names],
+        terms=[(name,) for name in regressors.names],
         shifts=[(name,) for name in shifts],
-        codes={name: quoted(name) for name in right.names + shifts},
+        codes={name: quoted(name) for name in regressors.names + shifts},
         numeric=numeric,
     )
     return build(description, table, {}, subset, weights, missing)
@@ -81,6 +85,7 @@ def _outcome_names(matrix: Array) -> list[str]:
 
 
 def _column_names(matrix: Array) -> list[str]:
+    """x1, x2 and so on, with the first constant column called "const", as in statsmodels."""
     names = [f"x{j + 1}" for j in range(matrix.shape[1])]
     for j, column in enumerate(matrix.T):
         known = column[pd.notna(column)]

@@ -9,20 +9,18 @@ from collections.abc import Iterable
 import numpy as np
 
 from vqrmodels._design.design import Design
-from vqrmodels._design.regressors import Regressors
-from vqrmodels._design.span import Span
-from vqrmodels._design.within import Within
+from vqrmodels._design.regressors import GroupedRows
+from vqrmodels._design.span import ABSORBED, Span
 from vqrmodels._errors import InputError
-from vqrmodels._formula.fixed_effects import is_nested
+from vqrmodels._least_squares import Within
+from vqrmodels._matrices import is_nested
 from vqrmodels._types import Array
 
-_ABSORBED = 1e-7
-"""The share of its spread that a column must keep within groups: above float32's rounding."""
 
-
-def check_design(regressors: Regressors, design: Design) -> Array:
+def check_design(regressors: GroupedRows, design: Design) -> Array:
     """Check size, rank and span. Return the coefficients that give the constant, (p,)."""
-    size, p = len(regressors.dense), len(design.columns)
+    size = len(regressors.dense)
+    p = len(design.columns)
     if size <= p:
         widest = sorted(design.terms.items(), key=lambda item: -len(item[1]))[:5]
         raise InputError(
@@ -41,7 +39,11 @@ def check_design(regressors: Regressors, design: Design) -> Array:
 
 
 def _check_rank(span: Span, places: list[int], design: Design) -> tuple[list[int], Array]:
-    """Columns that are independent given the constant, and the coefficients that give it."""
+    """Columns that are independent given the constant, and the coefficients that give it.
+
+    The design must hold the constant just once: as a column, or as a sum such as that of a full
+    set of dummies. Any other linear relation among the columns is collinearity.
+    """
 
     def collinear(columns: Iterable[int], note: str = "") -> InputError:
         return _collinear(design, [places[j] for j in columns], note)
@@ -61,9 +63,12 @@ def _check_rank(span: Span, places: list[int], design: Design) -> tuple[list[int
     unit = np.zeros(len(places))
     unit[constants] = 1 / span.mean[constants]
     while (relation := span.first_relation(basis)) is not None:
-        columns, level = list(relation), span.level(relation)
-        if not level or unit.any():
-            raise collinear([*(np.flatnonzero(unit) if level else []), *columns])
+        columns = list(relation)
+        level = span.level(relation)
+        if not level:  # these columns sum to zero
+            raise collinear(columns)
+        if unit.any():  # they give the constant, which other columns give already
+            raise collinear([*np.flatnonzero(unit), *columns])
         unit[columns] = np.array(list(relation.values())) / span.scale[columns] / level
         basis.remove(columns[-1])
     if not unit.any() or unit[design.n_formula :].any():
@@ -72,6 +77,7 @@ def _check_rank(span: Span, places: list[int], design: Design) -> tuple[list[int
 
 
 def _check_nesting(groups: dict[str, Array]) -> None:
+    """Refuse a fixed effect whose groups are unions of another's, as states are of their firms."""
     for inner, outer in itertools.permutations(groups, 2):
         if is_nested(groups[inner], groups[outer]):
             raise InputError(
@@ -80,9 +86,13 @@ def _check_nesting(groups: dict[str, Array]) -> None:
             )
 
 
-def _check_absorption(regressors: Regressors, span: Span, basis: list[int], design: Design) -> None:
-    within = regressors.span(regressors.dense[:, :0])[0]
-    lost = within.constant | (within.scale <= _ABSORBED * span.scale)
+def _check_absorption(
+    regressors: GroupedRows, span: Span, basis: list[int], design: Design
+) -> None:
+    """Refuse dense columns, or a combination of them, that the fixed effects explain exactly."""
+    no_outcomes = regressors.dense[:, :0]
+    within, _, _ = regressors.span(no_outcomes)
+    lost = within.constant | (within.scale <= ABSORBED * span.scale)
     if absorbed := [j for j in np.flatnonzero(lost).tolist() if not span.constant[j]]:
         first = regressors.dense[:, absorbed[0]]
     elif relation := within.first_relation(basis):
@@ -93,7 +103,7 @@ def _check_absorption(regressors: Regressors, span: Span, basis: list[int], desi
     alone = [
         name
         for name, groups in regressors.groups.items()
-        if Within([groups])(first[:, None]).std() <= _ABSORBED * first.std()
+        if Within([groups])(first[:, None]).std() <= ABSORBED * first.std()
     ]
     places = [regressors.columns[j] for j in absorbed]
     terms = terms_of(design, places)

@@ -11,16 +11,18 @@ import pandas as pd
 
 from vqrmodels._data import dtypes
 from vqrmodels._data.matrices import check_aligned, is_named, table_by_position
-from vqrmodels._data.table import Table, as_table, has_names
+from vqrmodels._data.table import InputTable, as_table, has_names
 from vqrmodels._data.variables import refuse_infinite
+from vqrmodels._design.combinations import completed
 from vqrmodels._design.effects import Effects, RowEffect
 from vqrmodels._errors import InputError, check_choice, unknown
 from vqrmodels._formula.state import FormulaState, inputs_of
+from vqrmodels._matrices import dense
 from vqrmodels._types import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class DesignRows:
     """New rows: `exog` (k, p) and `endog` (k, d) or None, NaN where a value is missing.
 
     With fixed effects `exog` is sparse, and a missing row has NaN in its first column.
@@ -61,6 +63,7 @@ class Design:
     levels : the values of each discrete covariate.
     ranges : the least and greatest value of each numeric covariate.
     constants : the constant columns of an array model, which new rows may leave out.
+    combinations : values of the fixed effects' covariates that occur together, where not all may.
     """
 
     formula: str | None
@@ -72,6 +75,7 @@ class Design:
     ranges: dict[str, tuple[float, float]]
     constants: dict[str, float]
     state: FormulaState = field(repr=False)
+    combinations: dict[str, list[Any]] = field(default_factory=dict, repr=False)
 
     @property
     def columns(self) -> list[str]:
@@ -103,34 +107,32 @@ class Design:
         """The positions of the columns that belong to no fixed effect."""
         return self.state.layout.dense_columns
 
-    def exog(self, data: Any) -> Rows:
+    def exog(self, data: Any) -> DesignRows:
         """The design rows of new data."""
         table = self._table(data)
-        return Rows(self.state.exog(table), None, table.index)
+        return DesignRows(self.state.exog(table), None, table.index)
 
-    def rows(self, data: Any) -> Rows:
+    def rows(self, data: Any) -> DesignRows:
         """The design rows and outcomes of new data; for an array model also (endog, exog)."""
         if self.formula is None and isinstance(data, tuple | list) and not _is_records(data):
             if len(data) != 2:
                 raise InputError("Give new rows as a frame, or as a pair (endog, exog).")
             outcomes = self._outcome_table(data[0])
-            table = self._table(
-                data[1] if data[1] is not None else pd.DataFrame(index=outcomes.index)
-            )
+            no_columns = pd.DataFrame(index=outcomes.index)
+            table = self._table(no_columns if data[1] is None else data[1])
             check_aligned(outcomes, table)
         else:
             outcomes = table = self._with_constants(as_table(data, list(self.state.variables)))
         endog = self._endog(outcomes, prefer_raw=True)
+        # A row that is incomplete on either side is NaN on both.
         exog = self.state.exog(table, missing=np.isnan(endog[:, 0]))
-        endog[np.isnan(_dense(exog[:, [0]])[:, 0])] = np.nan
-        return Rows(exog, endog, (outcomes if outcomes.labelled else table).index)
+        endog[np.isnan(dense(exog, [0])[:, 0])] = np.nan
+        return DesignRows(exog, endog, (outcomes if outcomes.labelled else table).index)
 
     def outcome_values(self, y: Any) -> Outcomes:
         """Points in outcome space: a d-vector, a (k, d) array, or data with named columns."""
         table = self._outcome_table(y)
-        flat = pd.api.types.is_list_like
-        cells = y.values() if isinstance(y, Mapping) else y if isinstance(y, list | tuple) else []
-        single = len(table) == 1 and len(getattr(y, "shape", ())) < 2 and not any(map(flat, cells))
+        single = len(table) == 1 and not _is_nested(y)
         return Outcomes(self._endog(table, prefer_raw=False), table.index, single)
 
     def point(self, at: Any = None) -> Point:
@@ -141,12 +143,14 @@ class Design:
                 f"out for medians and modes."
             )
         table = self._table({} if at is None else at)
-        given = [name in table for name in self.covariates]
-        if isinstance(at, Mapping) and not (given and all(given)):  # else no typo can hide
+        named = self.named_by(at)
+        # Beside a covariate that is left to its default, an unknown name may be its misspelling.
+        names_all = bool(named) and named == self.covariates
+        if isinstance(at, Mapping) and not names_all:
             for name in table.names:
                 if name not in self.state.variables and name not in self.state.scope.columns:
                     raise InputError(unknown("covariate", name, self.covariates))
-        elif at is not None and given and not any(given):
+        elif at is not None and self.covariates and not named:
             raise InputError(f"at names none of the covariates: {', '.join(self.covariates)}.")
         if len(table) != 1:
             raise InputError(f"at must be a single row of covariates, but has {len(table)} rows.")
@@ -157,10 +161,17 @@ class Design:
             (values[name],) = self.state.conform(table, name).tolist()
             if pd.isna(values[name]):
                 raise InputError(f"at has no value for {name!r}. Give one, or leave the name out.")
-        x = _dense(self.state.exog(table, strict=True))[0]
+        values = completed(self.state, self.combinations, values, named)
+        table.added |= {name: [values[name]] for name in self.combinations if name not in named}
+        x = dense(self.state.exog(table, strict=True))[0]
         if np.isnan(x).any():
             raise InputError(f"The formula is not defined at {values}. Choose other values.")
         return Point(x, values)
+
+    def named_by(self, at: Any) -> list[str]:
+        """The covariates that `at` gives."""
+        table = self._table({} if at is None else at)
+        return [name for name in self.covariates if name in table]
 
     def columns_of(self, name: str) -> list[int]:
         """The columns of a term, else of a column, else of every term with a raw covariate."""
@@ -177,7 +188,8 @@ class Design:
     def columns_involving(self, covariate: str) -> list[int]:
         """The columns of every term with a raw covariate, even if a term has its name."""
         check_choice("covariate", covariate, self.covariates)
-        factors, layout = self.state.factors, self.state.layout
+        factors = self.state.factors
+        layout = self.state.layout
         return sorted(
             place
             for part in layout.pieces
@@ -190,32 +202,35 @@ class Design:
 
         A row of NaN has no derivative, and warns. ``attrs["notes"]`` explains steps and gaps.
         """
-        return Effects.of(
-            self.state, self.levels, self.ranges, self._table(frame), weights
-        ).averages()
+        effects = Effects.of(self.state, self.levels, self.ranges, self._table(frame), weights)
+        return effects.averages()
 
     def row_effects(self, frame: Any) -> Iterator[RowEffect]:
         """The same effects in each complete row, one effect at a time."""
         return Effects.of(self.state, self.levels, self.ranges, self._table(frame)).by_row()
 
-    def _table(self, data: Any) -> Table:
+    def _table(self, data: Any) -> InputTable:
         if self.formula is None and not _by_name(data, list(self.state.factors)):
             what = "exog" if self.shift is None else "exog, followed by shift,"
             return table_by_position(data, list(self.state.factors), what)
         return self._with_constants(as_table(data, self.covariates))
 
-    def _with_constants(self, table: Table) -> Table:
+    def _with_constants(self, table: InputTable) -> InputTable:
         for name, value in self.constants.items():
             if name not in table:
                 table.added[name] = np.full(len(table), value)
         return table
 
-    def _outcome_table(self, y: Any) -> Table:
+    def _outcome_table(self, y: Any) -> InputTable:
         if _by_name(y, [*self.outcomes, *self.state.variables]):
             return as_table(y, self.outcomes)
         return table_by_position(y, self.outcomes, "The outcomes")
 
-    def _endog(self, table: Table, prefer_raw: bool) -> Array:
+    def _endog(self, table: InputTable, prefer_raw: bool) -> Array:
+        """The outcomes, from columns that hold them already, or else through the formula.
+
+        A table may have both, such as ``y`` and ``np.log(y)``. `prefer_raw` then picks the formula.
+        """
         raw = inputs_of(factor.expression for factor in self.state.responses.values())
         has_raw = all(name in table for name in raw)
         if (prefer_raw and has_raw) or not all(name in table for name in self.outcomes):
@@ -228,8 +243,13 @@ class Design:
         return endog
 
 
-def _dense(matrix: Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+def _is_nested(values: Any) -> bool:
+    """Whether values have two levels, as a matrix or a mapping of lists has."""
+    if len(getattr(values, "shape", ())) >= 2:
+        return True
+    if isinstance(values, Mapping):
+        values = list(values.values())
+    return isinstance(values, list | tuple) and any(map(pd.api.types.is_list_like, values))
 
 
 def _is_records(data: Sequence[Any]) -> bool:
@@ -240,12 +260,12 @@ def _is_records(data: Sequence[Any]) -> bool:
 
 
 def _by_name(data: Any, names: list[str]) -> bool:
+    """Whether data are to be read by name. A Series may be one named column, or one named row."""
     if isinstance(data, pd.Series):
-        return data.name in names or (
-            len(data) > 0 and any(map(names.__contains__, data.index[:1000]))
-        )
+        return data.name in names or any(label in names for label in data.index[:1000])
     return is_named(data)
 
 
 def _squeezed(name: str) -> str:
+    """A term's name in a form that ignores spaces and the style of quotes."""
     return "".join(name.split()).replace("'", '"')

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._data.selection import check_weights, read_weights
-from vqrmodels._data.table import Table
+from vqrmodels._data.table import InputTable
 from vqrmodels._data.variables import UNSEEN, Columns, any_of, take
 from vqrmodels._design.derivatives import Curve
 from vqrmodels._errors import InputError, warn
@@ -51,7 +51,11 @@ class _Change:
 
 @dataclass(eq=False)
 class Effects:
-    """The effects in some complete rows, whose `shares` of the weight sum to one."""
+    """The effects in some complete rows, whose `shares` of the weight sum to one.
+
+    `columns` holds the rows' raw covariates, and `values` their evaluated factors. In the methods,
+    `name` is a raw covariate's name and `key` is a factor's.
+    """
 
     state: FormulaState
     levels: dict[str, list[Any]]
@@ -67,31 +71,39 @@ class Effects:
         state: FormulaState,
         levels: dict[str, list[Any]],
         ranges: dict[str, tuple[float, float]],
-        table: Table,
+        table: InputTable,
         weights: Any = None,
     ) -> Effects:
         """Read and evaluate the complete rows of a table."""
         columns, rows = state.read(table, state.factors)
         given = read_weights(table, weights, None)
         shares = np.ones(len(rows)) if given is None else given[rows]
-        values = {name: f.evaluate(columns) for name, f in state.factors.items() if len(rows)}
+        values = {}
+        if len(rows):
+            values = {key: factor.evaluate(columns) for key, factor in state.factors.items()}
         gaps = np.isnan(shares) | any_of(map(gaps_in, values.values()), len(rows))
         if gaps.all():
             raise InputError("There are no complete rows to average the effects over.")
         check_weights(shares[~gaps], table.index[rows[~gaps]], weights)
-        if len(kept := np.flatnonzero(~gaps & (shares > 0))) < len(rows):
-            columns, shares = columns.take(kept), shares[kept]
+        kept = np.flatnonzero(~gaps & (shares > 0))
+        if len(kept) < len(rows):
+            columns = columns.take(kept)
+            shares = shares[kept]
             values = {name: each[kept] for name, each in values.items()}
         return cls(state, levels, ranges, columns, values, shares / shares.sum())
 
     def averages(self) -> pd.DataFrame:
         """Effects x columns, with the sentences that explain them in ``attrs["notes"]``."""
-        names, effects = self.state.layout.columns, {}
+        names = self.state.layout.columns
+        effects = {}
         for change in self._changes():
             if change.before is None:
-                mean = sum(self._mean({key: each}, False) for key, each in change.after.items())
+                # By the product rule, the factors' derivatives take their places one at a time.
+                slopes = change.after.items()
+                mean = sum(self._mean({key: each}, dummies=False) for key, each in slopes)
             else:
-                mean = self._mean(change.after, True) - self._mean(change.before, True)
+                after = self._mean(change.after, dummies=True)
+                mean = after - self._mean(change.before, dummies=True)
             if np.isnan(mean).any():
                 mean = np.full(len(names), np.nan)
                 self.notes.append(self._undefined(change))
@@ -109,63 +121,68 @@ class Effects:
                 yield RowEffect(change.label, change.covariate, self._slopes(change.after), None)
             else:
                 base = self._rows(change.before)
-                yield RowEffect(
-                    change.label, change.covariate, self._rows(change.after) - base, base
-                )
+                difference = self._rows(change.after) - base
+                yield RowEffect(change.label, change.covariate, difference, base)
 
     def _changes(self) -> Iterator[_Change]:
-        factors, done = self.state.factors, set()
+        """Every covariate's changes, but none from one group of a fixed effect to another."""
+        factors = self.state.factors
         groups = {
             key
             for key in self.state.layout.grouping_factors
             if len(factors[key].levels or ()) >= LEAST_LEVELS
         }
+        listed = set()  # a step in two covariates, such as I(a > b), is listed once
         for name in self.columns.values:
             touched = {key: f for key, f in factors.items() if name in f.expression.uses}
-            if name in self.levels and not groups & touched.keys():
-                yield from self._level_changes(name, touched)
-            elif name not in self.levels:
+            if name not in self.levels:
                 for change in self._numeric_changes(name, touched, groups):
-                    if change.label not in done:
-                        done.add(change.label)
+                    if change.label not in listed:
+                        listed.add(change.label)
                         yield change
+            elif groups.isdisjoint(touched):
+                yield from self._level_changes(name, touched)
 
     def _level_changes(self, name: str, touched: dict[str, Factor]) -> Iterator[_Change]:
-        def at(level: Any) -> dict[str, Array]:
-            variables, size = self.state.variables, self.columns.size
-            one = Columns(variables, {name: variables[name].conform(pd.Series([level]))}, 1).take(
-                None
-            )
-            every = self.columns.with_values(name, take(one.values[name], np.zeros(size, np.intp)))
-            return {
-                key: factor.evaluate(one if len(factor.expression.uses) == 1 else every)
-                for key, factor in touched.items()
-            }
-
-        levels, base = self.levels[name], 0
+        """The change from a discrete covariate's reference level to each of its others."""
+        levels = self.levels[name]
+        base = 0
         for key, factor in touched.items():
             if factor.levels and factor.expression.column == name:
                 base = levels.index(factor.levels[self._reference(key)])
-        before = at(levels[base])
+        before = self._at_level(name, levels[base], touched)
         for place, level in enumerate(levels):
             if place != base:
-                yield _Change(f"{name}[T.{level}]", name, at(level), before)
+                after = self._at_level(name, level, touched)
+                yield _Change(f"{name}[T.{level}]", name, after, before)
+
+    def _at_level(self, name: str, level: Any, touched: dict[str, Factor]) -> dict[str, Array]:
+        """Factors with a covariate set to one level. Those that read no other get a single row."""
+        variables = self.state.variables
+        value = variables[name].conform(pd.Series([level]))
+        one_row = Columns(variables, {name: value}, 1).take(None)
+        repeated = take(one_row.values[name], np.zeros(self.columns.size, np.intp))
+        every_row = self.columns.with_values(name, repeated)
+        return {
+            key: factor.evaluate(one_row if len(factor.expression.uses) == 1 else every_row)
+            for key, factor in touched.items()
+        }
 
     def _numeric_changes(
         self, name: str, touched: dict[str, Factor], groups: set[str]
     ) -> Iterator[_Change]:
         """The derivative through the factors that have one, then the steps of the others."""
-        slopes, steps = {}, []
+        slopes = {}
+        steps = []
         for key, factor in touched.items():
             if key in groups:
                 if len(touched) > 1:
                     self.notes.append(f"The effects of {name} hold the groups of {key} fixed.")
             elif factor.levels is not None:
                 base = self._reference(key)
+                before = {key: np.array([base])}
                 steps += [
-                    _Change(
-                        f"{key}[T.{level}]", name, {key: np.array([k])}, {key: np.array([base])}
-                    )
+                    _Change(f"{key}[T.{level}]", name, {key: np.array([k])}, before)
                     for k, level in enumerate(factor.levels)
                     if k != base
                 ]
@@ -216,6 +233,7 @@ class Effects:
         return 0
 
     def _undefined(self, change: _Change) -> str:
+        """The sentence that says why an effect is NaN."""
         name = change.covariate
         for key, slopes in change.after.items() if change.before is None else ():
             if (rows := gaps_in(slopes)).any():
@@ -226,15 +244,19 @@ class Effects:
                 )
         return f"The effect {change.label} is NaN: the fit is not defined for it in every row."
 
-    def _spread(self, changed: dict[str, Array]) -> dict[str, Array]:
+    def _with_changes(self, changed: dict[str, Array]) -> dict[str, Array]:
         """All factors in all rows, with some of them changed."""
         return self.values | {
             key: np.broadcast_to(each, self.values[key].shape) for key, each in changed.items()
         }
 
     def _mean(self, changed: dict[str, Array], dummies: bool) -> Array:
-        """The mean of the columns that involve the changed factors, and zero for the others."""
-        layout, values = self.state.layout, self._spread(changed)
+        """The mean of the columns that involve the changed factors, and zero for the others.
+
+        The fixed effects' columns count only with `dummies`, since they have no derivative.
+        """
+        layout = self.state.layout
+        values = self._with_changes(changed)
         mean = np.zeros(len(layout.columns))
         single = {key for key, each in changed.items() if len(each) == 1}
         for block in layout.blocks:
@@ -245,19 +267,25 @@ class Effects:
         for effect in layout.fixed_effects.values() if dummies else ():
             if changed.keys() & effect.factors:
                 columns = effect.columns(values)
-                mean += np.bincount(columns[columns >= 0], self.shares[columns >= 0], len(mean))
-                mean[0] += np.nan if (columns == UNSEEN).any() else 0
+                coded = columns >= 0
+                mean += np.bincount(columns[coded], self.shares[coded], len(mean))
+                if (columns == UNSEEN).any():  # the change leads to a group with no fitted effect
+                    mean[0] = np.nan
         return mean
 
     def _rows(self, changed: dict[str, Array]) -> Matrix:
-        layout, values = self.state.layout, self._spread(changed)
+        """The design rows with some factors changed. A row is NaN if its group was not fitted."""
+        layout = self.state.layout
+        values = self._with_changes(changed)
         dense = layout.dense(values, self.columns.size)
         dummies = [effect.columns(values) for effect in layout.fixed_effects.values()]
         dense[any_of((each == UNSEEN for each in dummies), len(dense))] = np.nan
         return layout.join(dense, dummies)
 
     def _slopes(self, derivatives: dict[str, Array]) -> Matrix:
-        layout, size = self.state.layout, self.columns.size
+        """The derivative of the design rows, by the product rule, from those of some factors."""
+        layout = self.state.layout
+        size = self.columns.size
         dense = np.zeros((size, len(layout.dense_columns)))
         for key, each in derivatives.items():
             involved = [key in block.factors for block in layout.blocks for _ in range(block.width)]

@@ -8,23 +8,23 @@ import numpy as np
 
 from vqrmodels._design.checks import terms_of
 from vqrmodels._design.design import Design
-from vqrmodels._design.regressors import Regressors
-from vqrmodels._design.sample import ResidualSummary, Sample
+from vqrmodels._design.regressors import GroupedRows
+from vqrmodels._design.sample import FittedRows, ResidualSummary
 from vqrmodels._design.span import EPSILON, Span
-from vqrmodels._design.within import Within
 from vqrmodels._errors import InputError, warn
+from vqrmodels._least_squares import Within
+from vqrmodels._robust import CHECKING_FENCE, quartile_spread
 from vqrmodels._types import Array
 
+# The ratio of two outcomes' residual spreads that gets a warning: on a lattice, and off one.
 _SCALE_RATIO = 100
 _SCALE_RATIO_SCATTERED = 4
-_ROUNDED_SUM = 0.05
-_DEPENDENT = 0.01
-_FAR = 12
-"""A value is far out beyond so many resistant standard deviations from the median."""
-_MOST_FAR = 0.2
-_INFLATED = 3
-_REFITS = 3
-_ENOUGH = 50_000
+_ROUNDED_SUM = 0.05  # how much, beside its parts, a sum may vary and still count as constant
+_DEPENDENT = 0.01  # the singular value under which standardised residuals count as collinear
+_MOST_FAR = 0.2  # the largest share of the rows that is left out as outliers
+_INFLATED = 3  # how many times outliers may inflate a standard deviation without a warning
+_REFITS = 3  # how often least squares is repeated without the outliers that it has found
+_ENOUGH = 50_000  # rows, to estimate a spread
 
 
 @dataclass(frozen=True)
@@ -46,19 +46,22 @@ class Bulk:
     far: Array
 
     @classmethod
-    def of(cls, regressors: Regressors, sample: Sample) -> Bulk:
+    def of(cls, regressors: GroupedRows, sample: FittedRows) -> Bulk:
         """`regressors` holds the rows of positive weight."""
         rows = np.flatnonzero(sample.counted)
         endog = sample.endog if len(rows) == len(sample.endog) else sample.endog[rows]
         # Among few rows, leaving some out could itself make the fit exact.
         width = len(regressors.columns) + sum(each.max() for each in regressors.groups.values())
         most = min(_MOST_FAR * len(rows), (len(rows) - width - endog.shape[1]) / 2)
+        # Iterated trimming: fit the rows that are not far out, and judge all by their residuals.
         far = _far_out(endog, np.zeros(endog.shape[1]), most)
         for attempt in range(_REFITS + 1):
             with np.errstate(over="ignore", invalid="ignore"):
                 span, dense, varying = regressors.span(endog, ~far)
                 residuals = span.residuals_of(dense, varying)
-            rounding = (span.scale * (1e-9 + span.noise) * ~span.constant)[dense.shape[1] :]
+            # In an exact fit the residuals are rounding errors, which must not count as far out.
+            rounding = span.scale * (1e-9 + span.noise) * ~span.constant
+            rounding = rounding[dense.shape[1] :]
             again = _far_out(residuals, rounding, most)
             if attempt == _REFITS or (again == far).all():
                 break
@@ -68,14 +71,13 @@ class Bulk:
 
     def summary(self) -> ResidualSummary:
         """What the warnings about outcomes rest on."""
-        endog, residuals = _some(self.endog), _some(self.residuals)
+        endog = _subsample(self.endog)
+        residuals = _subsample(self.residuals)
         spreads = np.zeros(endog.shape[1])
         for j in np.flatnonzero(~self.span.constant[len(self.columns) :]):
             # Where most of an outcome's values tie, quantiles do not show how far the others reach.
             tied = np.mean(endog[:, j] == np.median(endog[:, j])) > 0.5
-            spreads[j] = (
-                self.residuals[:, j].std() if tied else _centre_and_spread(residuals[:, j])[1]
-            )
+            spreads[j] = self.residuals[:, j].std() if tied else quartile_spread(residuals[:, j])[1]
         unit = np.abs(endog).max() or 1.0
         sums = (endog / unit).sum(axis=1)
         steady = sums.std() <= _ROUNDED_SUM * 2**0.5 * (endog / unit).std(axis=0).min()
@@ -87,59 +89,53 @@ def _far_out(values: Array, rounding: Array, most: float) -> Array:
     """The rows with a value far from its column's median; if too many, the `most` furthest."""
     distance = np.zeros(len(values))
     for column, floor in zip(values.T, rounding, strict=True):
-        centre, spread = _centre_and_spread(_some(column))
+        centre, spread = quartile_spread(_subsample(column))
         with np.errstate(over="ignore"):
             distance = np.maximum(distance, np.abs(column - centre) / (max(spread, floor) or 1.0))
-    far = distance > _FAR
+    far = distance > CHECKING_FENCE
     if far.sum() > most:
         far &= distance > np.sort(distance)[-1 - max(int(most), 0)]
     return far
 
 
-def _some(values: Array) -> Array:
+def _subsample(values: Array) -> Array:
     """Enough rows to estimate a spread, at steps that no period of the data will match."""
     if len(values) <= _ENOUGH:
         return values
-    return values[(np.arange(_ENOUGH) * 0.6180339887498949 % 1 * len(values)).astype(np.intp)]
+    fractions = np.arange(_ENOUGH) * 0.6180339887498949 % 1  # the golden ratio's sequence
+    return values[(fractions * len(values)).astype(np.intp)]
 
 
-def _centre_and_spread(values: Array) -> tuple[float, float]:
-    """The median, and a standard deviation from the upper quartile of the deviations from it.
-
-    If most values tie, the median of the others' deviations serves.
-    """
-    centre = float(np.partition(values, len(values) // 2)[len(values) // 2])
-    deviations, place = np.abs(values - centre), 3 * (len(values) - 1) // 4
-    quartile = np.partition(deviations, place)[place]
-    if quartile > 0 or not deviations.any():
-        return centre, float(quartile / 1.1503)
-    return centre, float(np.quantile(deviations[deviations > 0], 0.5, method="lower"))
-
-
-def typical_residuals(sample: Sample, design: Design) -> tuple[Array, Array]:
+def typical_residuals(sample: FittedRows, design: Design) -> tuple[Array, Array]:
     """Weighted least-squares residuals (k, d), and the weights, of the rows not far out."""
-    regressors = Regressors.of(sample.exog, design.state.layout)
+    regressors = GroupedRows.of(sample.exog, design.state.layout)
     kept = sample.counted
     bulk = Bulk.of(regressors.take(kept), sample)
     if sample.weights is None:
         return bulk.residuals, np.ones(len(bulk.residuals))
     kept[bulk.far] = False
-    regressors, weights = regressors.take(kept), sample.weights[kept]
+    regressors = regressors.take(kept)
+    weights = sample.weights[kept]
     both = np.hstack([regressors.dense, bulk.residuals])
     if regressors.groups:
         both = Within(list(regressors.groups.values()), weights)(both)
-    dense, residuals = np.hsplit(both - np.average(both, 0, weights), [len(bulk.columns)])
+    # The unweighted residuals differ from the outcomes by a function of the terms, so a weighted
+    # regression of them leaves the weighted residuals.
+    centred = both - np.average(both, axis=0, weights=weights)
+    dense, residuals = np.hsplit(centred, [len(bulk.columns)])
     varying = np.flatnonzero(~bulk.span.constant[: len(bulk.columns)])
-    dense, root = dense[:, varying] / bulk.span.scale[varying], np.sqrt(weights)[:, None]
+    dense = dense[:, varying] / bulk.span.scale[varying]
+    root = np.sqrt(weights)[:, None]
     slopes = np.linalg.lstsq(root * dense, root * residuals, rcond=1e-10)[0]
     return residuals - dense @ slopes, weights
 
 
-def check_outcomes(regressors: Regressors, sample: Sample, design: Design) -> ResidualSummary:
+def check_outcomes(regressors: GroupedRows, sample: FittedRows, design: Design) -> ResidualSummary:
     """Refuse an outcome that is constant, or that the terms give exactly."""
     _refuse_constant(sample, design)
     bulk = Bulk.of(regressors, sample)
-    span, q = bulk.span, len(bulk.columns)
+    span = bulk.span
+    q = len(bulk.columns)
     basis = np.flatnonzero(~span.constant[:q]).tolist()
     while (relation := span.first_relation(basis)) is not None:
         basis.remove(list(relation)[-1])
@@ -149,9 +145,10 @@ def check_outcomes(regressors: Regressors, sample: Sample, design: Design) -> Re
         if relation is None or (len(bulk.far) and not np.ptp(bulk.endog[:, j])):
             continue
         terms = terms_of(design, [bulk.columns[k] for k in relation if k < q])
+        sources = ", ".join(filter(None, [terms, *design.fixed_effects]))
         message = (
             f"The outcome {name!r} is an exact linear function of "
-            f"{', '.join(filter(None, [terms, *design.fixed_effects]))}{_but(sample, bulk.far)}, "
+            f"{sources}{_except_rows(sample, bulk.far)}, "
             f"so it is constant given the covariates. Remove the outcome or those terms."
         )
         if len(bulk.far) <= 1:
@@ -160,20 +157,23 @@ def check_outcomes(regressors: Regressors, sample: Sample, design: Design) -> Re
     return bulk.summary()
 
 
-def _refuse_constant(sample: Sample, design: Design) -> None:
+def _refuse_constant(sample: FittedRows, design: Design) -> None:
     rows = np.flatnonzero(sample.counted)
     for j, name in enumerate(design.outcomes):
         values = sample.endog[rows, j]
-        middle = np.sort(values[:3])[len(values[:3]) // 2]
+        # If all the values but one are equal, the median of any three is the common value.
+        first_three = np.sort(values[:3])
+        middle = first_three[len(first_three) // 2]
         others = rows[np.abs(values - middle) > 8 * EPSILON * abs(middle)]
-        if len(others) <= (len(rows) >= 20):
+        most_exceptions = 1 if len(rows) >= 20 else 0
+        if len(others) <= most_exceptions:
             raise InputError(
                 f"The outcome {name!r} is constant ({middle:.10g}) in the rows used"
-                f"{_but(sample, others)}, so it has no quantiles to fit. Remove it."
+                f"{_except_rows(sample, others)}, so it has no quantiles to fit. Remove it."
             )
 
 
-def _but(sample: Sample, rows: Array) -> str:
+def _except_rows(sample: FittedRows, rows: Array) -> str:
     if not len(rows):
         return ""
     more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
@@ -181,7 +181,12 @@ def _but(sample: Sample, rows: Array) -> str:
 
 
 def warn_about_outcomes(
-    sample: Sample, design: Design, scale: Array, *, scattered: bool = False, by_std: bool = False
+    sample: FittedRows,
+    design: Design,
+    scale: Array,
+    *,
+    scattered: bool = False,
+    by_std: bool = False,
 ) -> None:
     """Warn if residual spreads in units of `scale` are far apart, or outcomes are dependent.
 
@@ -192,7 +197,7 @@ def warn_about_outcomes(
         return
     found = sample.residuals
     if found is None:
-        regressors = Regressors.of(sample.exog, design.state.layout)
+        regressors = GroupedRows.of(sample.exog, design.state.layout)
         found = Bulk.of(regressors.take(sample.counted), sample).summary()
     if not (by_std and _warn_inflated(sample, design.outcomes, scale)):
         ratio = _SCALE_RATIO_SCATTERED if scattered else _SCALE_RATIO
@@ -200,17 +205,18 @@ def warn_about_outcomes(
     _warn_dependent(found, design.outcomes)
 
 
-def _warn_inflated(sample: Sample, names: list[str], scale: Array) -> bool:
+def _warn_inflated(sample: FittedRows, names: list[str], scale: Array) -> bool:
     """Warn if far-out values make up most of a standard deviation. Say whether they do."""
-    rows, inflated = np.flatnonzero(sample.counted), False
+    rows = np.flatnonzero(sample.counted)
+    inflated = False
     for j, name in enumerate(names):
         values = sample.endog[rows, j]
         near = ~_far_out(values[:, None], np.zeros(1), _MOST_FAR * len(rows))
         weights = None if sample.weights is None else sample.weights[rows][near]
-        if (
-            not near.all()
-            and not scale[j] <= _INFLATED * np.cov(values[near], aweights=weights) ** 0.5
-        ):
+        if near.all():
+            continue
+        without_outliers = np.cov(values[near], aweights=weights) ** 0.5
+        if not scale[j] <= _INFLATED * without_outliers:
             worst = rows[[np.abs(values - np.median(values)).argmax()]]
             warn(
                 f"Outliers dominate the standard deviation of {name!r}, most of all the one in "
@@ -233,6 +239,7 @@ def _warn_unequal(spreads: Array, names: list[str], scale: Array, ratio: float) 
 
 
 def _warn_dependent(found: ResidualSummary, names: list[str]) -> None:
+    """Warn if the outcomes' residuals are collinear, as their least singular value shows."""
     norms = np.linalg.norm(found.root, axis=0)
     if not norms.all():
         return

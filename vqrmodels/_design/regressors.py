@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from vqrmodels._design.span import Span
-from vqrmodels._design.within import Within, largest
 from vqrmodels._formula.layout import Layout
+from vqrmodels._least_squares import Within
+from vqrmodels._matrices import dense, group_codes, largest
 from vqrmodels._types import Array, Matrix
 
 
 @dataclass(frozen=True)
-class Regressors:
+class GroupedRows:
     """`dense` (n, q) holds the design's `columns`; `groups` numbers each row's groups from zero."""
 
     dense: Array
@@ -22,24 +23,21 @@ class Regressors:
     groups: dict[str, Array]
 
     @classmethod
-    def of(cls, exog: Matrix, layout: Layout) -> Regressors:
+    def of(cls, exog: Matrix, layout: Layout) -> GroupedRows:
         """Split a design matrix."""
         columns = layout.dense_columns
-        if isinstance(exog, np.ndarray):
-            return cls(exog, columns, {})
-        groups = {}
-        for name, effect in layout.fixed_effects.items():
-            numbers = np.zeros(exog.shape[1])
-            numbers[effect.place] = np.arange(1, effect.coded.sum() + 1)
-            groups[name] = (exog @ numbers).astype(np.intp)
-        return cls(exog[:, columns].toarray(), columns, groups)
+        if not layout.fixed_effects:
+            return cls(dense(exog), columns, {})
+        effects = layout.fixed_effects
+        groups = {name: group_codes(exog, effect.place) for name, effect in effects.items()}
+        return cls(dense(exog, columns), columns, groups)
 
-    def take(self, kept: Array) -> Regressors:
+    def take(self, kept: Array) -> GroupedRows:
         """The rows that a mask keeps."""
         if kept.all():
             return self
         groups = {name: each[kept] for name, each in self.groups.items()}
-        return Regressors(self.dense[kept], self.columns, groups)
+        return GroupedRows(self.dense[kept], self.columns, groups)
 
     def span(self, endog: Array, kept: Array | None = None) -> tuple[Span, Array, Array]:
         """What the fixed effects leave of `dense` and of `endog`, after the span of both.
@@ -50,13 +48,14 @@ class Regressors:
         if not self.groups:
             return Span.of(self.dense[rows], endog[rows]), self.dense, endog
         if isinstance(rows, slice):
-            within, dense = self._within, self._varying
+            within = self._within
+            varying = self._varying
         else:
             within = Within(list(self.groups.values()), rows * 1.0)
-            dense = within(self.dense)
+            varying = within(self.dense)
         magnitude = np.r_[largest(self.dense[rows]), largest(endog[rows])]
         endog = within(endog)
-        return Span.of(dense[rows], endog[rows], 8 * magnitude), dense, endog
+        return Span.of(varying[rows], endog[rows], 8 * magnitude), varying, endog
 
     @cached_property
     def _within(self) -> Within:

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._data import dtypes
-from vqrmodels._data.table import Table, as_series, is_scalar, match_labels
+from vqrmodels._data.table import (
+    InputTable,
+    as_series,
+    as_table,
+    has_names,
+    is_scalar,
+    match_labels,
+)
 from vqrmodels._data.variables import any_of
 from vqrmodels._errors import InputError
 from vqrmodels._types import Array, Matrix
@@ -32,7 +39,7 @@ class ResidualSummary:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class FittedRows:
     """The used rows, as copies.
 
     Attributes
@@ -61,7 +68,7 @@ class Sample:
     n_original: int
     labelled: bool
     n_singletons: int = 0
-    source: Table | None = field(default=None, repr=False)
+    source: InputTable | None = field(default=None, repr=False)
     residuals: ResidualSummary | None = field(default=None, repr=False)
 
     @property
@@ -75,25 +82,30 @@ class Sample:
         An array may be as long as the original data or as the used rows, and may be 2-D.
         """
         if isinstance(values, str):
-            values, what = self._named(values, what), f"{what} ({values!r})"
+            name = values
+            values = self._named(name, what)
+            what = f"{what} ({name!r})"
         elif isinstance(values, pd.Series | pd.DataFrame) and self.labelled:
             values = self._by_label(values, what)
         else:
             values = self._by_position(values, what)
-        gaps = any_of((dtypes.gaps(each) for _, each in pd.DataFrame(values).items()), len(values))
+        gaps_by_column = (dtypes.gaps(column) for _, column in pd.DataFrame(values).items())
+        gaps = any_of(gaps_by_column, len(values))
         if gaps.any():
             raise InputError(
                 f"{what} is missing in {gaps.sum()} of the rows used, first at "
                 f"{self.index[gaps].tolist()[0]!r}. Fill them in, or leave them out with subset."
             )
-        aligned = np.array(values)
-        if aligned.dtype == object:
-            if not all(map(pd.api.types.is_hashable, aligned.flat)):
-                raise InputError(f"{what} holds lists or other containers. Give one label a row.")
-            aligned = np.array(values.astype(object).infer_objects())
-        return aligned
+        if isinstance(values, pd.Series):
+            return _labels(values, what)
+        columns = [_labels(each, what) for _, each in values.items()]
+        if len({each.dtype for each in columns}) > 1:
+            # Their common type could be float, in which large identifiers run together.
+            columns = [each.astype(object) for each in columns]
+        return np.column_stack(columns) if columns else np.empty(values.shape)
 
     def _named(self, name: str, what: str) -> pd.Series:
+        """A column of the original data at the used rows; of a loaded model, what was saved."""
         if self.source is not None and (name in self.source or name not in self.frame):
             return self.source.column(name).iloc[self.positions]
         if name in self.frame:
@@ -117,11 +129,27 @@ class Sample:
                 f"or the {len(self.index)} rows used, but has {len(values) if sized else 1}."
             )
         nested = isinstance(values, list | tuple) and not is_scalar(values[0])
-        if nested or len(getattr(values, "shape", ())) == 2:
+        if isinstance(values, pd.DataFrame):
+            values = values.reset_index(drop=True)
+        elif has_names(values):
+            table = as_table(values)
+            values = pd.DataFrame({name: table.column(name) for name in table.names})
+        elif nested or len(getattr(values, "shape", ())) == 2:
             values = pd.DataFrame(values if nested else np.asarray(values))
         else:
             values = as_series(values, what)
         return values.iloc[self.positions] if len(values) == self.n_original else values
+
+
+def _labels(column: pd.Series, what: str) -> Array:
+    """A column as an array of the plainest type that keeps its values apart."""
+    labels = np.array(column)
+    if labels.dtype != object:
+        return labels
+    if not all(map(pd.api.types.is_hashable, labels)):
+        raise InputError(f"{what} holds lists or other containers. Give one label a row.")
+    plain = np.array(column.astype(object).infer_objects())
+    return plain if len(pd.unique(plain)) == len(pd.unique(labels)) else labels
 
 
 def labelled_frame(columns: dict[str, pd.Series], index: pd.Index) -> pd.DataFrame:

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
+from vqrmodels._chunks import chunks
 from vqrmodels._types import Array
 
 EPSILON = np.finfo(float).eps
+ABSORBED = 1e-7
+"""The share of its spread that a column must keep within groups: above float32's rounding."""
+# The share of a column's norm that other columns leave unexplained: under the first, it is exactly
+# their combination, and under the second it may be, given its rounding error.
 _EXACT = 1e-10
 _SUSPECT = 1e-3
 
@@ -33,38 +40,43 @@ class Span:
 
         For residuals, `magnitude` is the size of the numbers that they were computed from.
         """
-        size, width = len(exog), exog.shape[1] + endog.shape[1]
-        step = max(4 * width, 2**16 // width)
-        starts = range(0, size, step)
+        size = len(exog)
+        width = exog.shape[1] + endog.shape[1]
+        parts = list(chunks(size, 2 * width, in_cache=True, at_least=4 * width))
 
-        def chunk(start: int) -> Array:
-            block = np.empty((width, min(step, size - start)))
-            block[: exog.shape[1]] = exog[start : start + step].T
-            block[exog.shape[1] :] = endog[start : start + step].T
+        def chunk(rows: slice) -> Array:
+            block = np.empty((width, rows.stop - rows.start))
+            block[: exog.shape[1]] = exog[rows].T
+            block[exog.shape[1] :] = endog[rows].T
             return block
 
-        parts = [(c.min(axis=1), c.max(axis=1), (c / size).sum(axis=1)) for c in map(chunk, starts)]
-        lows, highs, shares = np.array(parts).transpose(1, 0, 2)
-        low, high, mean = lows.min(axis=0), highs.max(axis=0), shares.sum(axis=0)
+        summaries = [
+            (block.min(axis=1), block.max(axis=1), (block / size).sum(axis=1))
+            for block in map(chunk, parts)
+        ]
+        lows, highs, shares = np.array(summaries).transpose(1, 0, 2)
+        low = lows.min(axis=0)
+        high = highs.max(axis=0)
+        mean = shares.sum(axis=0)
         largest = np.maximum(np.abs(low), np.abs(high)) if magnitude is None else magnitude
         constant = high - low <= 8 * EPSILON * largest
         spread = np.where(constant, np.inf, high - low)
 
-        def scaled(start: int) -> Array:
-            block = chunk(start)
+        def scaled(rows: slice) -> Array:
+            block = chunk(rows)
             block -= mean[:, None]
             block /= spread[:, None]
             return block
 
-        gram = sum(block @ block.T for block in map(scaled, starts))
+        gram = sum(block @ block.T for block in map(scaled, parts))
         norms = np.where(constant, 1.0, np.sqrt(np.diag(gram)))
         correlation = gram / np.outer(norms, norms)
-        variances, axes = np.linalg.eigh(correlation + np.diag(constant))
+        variances, axes = _eigh(correlation + np.diag(constant))
         if variances[0] > _SUSPECT**2:
             root = _root(correlation)
         else:
             # The Gram matrix lost half the digits. Along its own axes, a second one loses none.
-            turned = ((axes.T / norms) @ block for block in map(scaled, starts))
+            turned = ((axes.T / norms) @ block for block in map(scaled, parts))
             root = _root(np.asarray(sum(block @ block.T for block in turned))) @ axes.T
         root[:, constant] = 0
         scale = np.where(constant, 1.0, spread * norms / np.sqrt(size))
@@ -75,14 +87,29 @@ class Span:
 
         The last key is the column that the earlier ones reproduce. None if there is none.
         """
+        return next(self.relations(columns), None)
+
+    def relations(self, columns: list[int]) -> Iterator[dict[int, float]]:
+        """Each `first_relation` in turn, once the columns reproduced so far are removed.
+
+        In a QR factorisation without pivoting, R[j, j] is the norm of what the earlier columns
+        leave of column j. Where that is within rounding, R[:j, j] gives the relation.
+        """
+        columns = list(columns)
         reduced = np.asarray(np.linalg.qr(self.root[:, columns], mode="r"))
-        noise = self.noise[columns]
-        for j in np.flatnonzero(np.abs(np.diag(reduced)) < _SUSPECT):
-            slopes = np.r_[np.linalg.solve(reduced[:j, :j], reduced[:j, j]), -1.0]
-            if abs(reduced[j, j]) <= _EXACT + 8 * np.abs(slopes) @ noise[: j + 1]:
-                floor = max(1e-8, 100 * abs(reduced[j, j])) * min(1.0, np.abs(slopes).max())
-                return {columns[k]: slopes[k] for k in range(j + 1) if abs(slopes[k]) > floor}
-        return None
+        j = 0
+        while j < len(columns):
+            pivot = abs(reduced[j, j])
+            if pivot < _SUSPECT:
+                slopes = np.r_[np.linalg.solve(reduced[:j, :j], reduced[:j, j]), -1.0]
+                if pivot <= _EXACT + 8 * np.abs(slopes) @ self.noise[columns[: j + 1]]:
+                    floor = max(1e-8, 100 * pivot) * min(1.0, np.abs(slopes).max())
+                    yield {columns[k]: slopes[k] for k in range(j + 1) if abs(slopes[k]) > floor}
+                    del columns[j]
+                    if j < len(columns):
+                        reduced = linalg.qr_delete(np.eye(len(reduced)), reduced, j, which="col")[1]
+                    continue
+            j += 1
 
     def level(self, relation: dict[int, float]) -> float:
         """The constant that a relation's uncentred columns sum to; exactly 0 within rounding."""
@@ -92,7 +119,8 @@ class Span:
 
     def residuals(self, p: int) -> Array:
         """A matrix whose Gram matrix is the scaled outcomes' covariance given the first p."""
-        design, outcomes = self.root[:, :p], self.root[:, p:]
+        design = self.root[:, :p]
+        outcomes = self.root[:, p:]
         return outcomes - design @ np.linalg.lstsq(design, outcomes, rcond=_EXACT)[0]
 
     def residuals_of(self, exog: Array, endog: Array) -> Array:
@@ -103,9 +131,22 @@ class Span:
         return endog - self.mean[p:] - (exog @ slopes - self.mean[:p] @ slopes)
 
 
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix.
+
+    NumPy's divide and conquer can fail to converge on the many equal eigenvalues that a balanced
+    panel's group trends give. The QR algorithm is slower, and then takes over.
+    """
+    try:
+        variances, axes = np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:
+        variances, axes = linalg.eigh(matrix, driver="ev", check_finite=False)
+    return variances, axes
+
+
 def _root(gram: Array) -> Array:
     """A square matrix with this Gram matrix, accurate in each column however small."""
     norms = np.sqrt(np.diag(gram))
     divisors = np.where(norms > 0, norms, 1.0)
-    variances, axes = np.linalg.eigh(gram / np.outer(divisors, divisors))
+    variances, axes = _eigh(gram / np.outer(divisors, divisors))
     return np.sqrt(variances.clip(0))[:, None] * axes.T * norms

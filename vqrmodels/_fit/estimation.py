@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from vqrmodels import _options
 from vqrmodels._errors import InputError, SolverError, TimeLimitError, check_choice, warn
 from vqrmodels._fit.forecast import slow_fit_note
 from vqrmodels._fit.restriction import Restriction
-from vqrmodels._fit.specification import Data
+from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
 from vqrmodels._linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.blas import one_blas_thread
@@ -27,12 +27,12 @@ from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.smooth import solve_entropic
 from vqrmodels._transport.space import Space
-from vqrmodels._transport.terms import Terms
-from vqrmodels._types import Array, Matrix
+from vqrmodels._transport.terms import TermBasis
+from vqrmodels._types import Array
 from vqrmodels.solvers import Backend, _registry, _run
 
-_DEFAULT_WIDTH = 0.5  # of the usual gap
-_DOMINATED = 10.0  # how many times outliers may inflate the residuals' scale without a word
+_DEFAULT_WIDTH = 0.5  # of the entropic fit, as a share of the problem's `usual_gap`
+_MOST_INFLATION = 10.0  # how many times outliers may inflate the residuals' scale without a word
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,9 @@ class Solution:
     epsilon: float | None
     coupling: sparse.csr_array | None
 
-    def problem(self, data: Data, grid: Grid) -> tuple[Problem, Array]:
+    def problem(self, data: ScaledRows, grid: Grid) -> tuple[Problem, Array]:
         """The problem that `data` pose in these coordinates, and the unknowns solved for."""
-        problem = self.coordinates.problem(*_arrays(data, grid))[0]
+        problem = self.coordinates.problem(*_arrays(data, self.coordinates.terms, grid))[0]
         return problem, self.coordinates.reduce(self.potentials) - problem.mass_offset(self.width)
 
     @property
@@ -97,7 +97,7 @@ class Solution:
         """`epsilon` in the problem's units; zero for an exact fit."""
         return (self.epsilon or 0.0) * self.residual_scale / self.coordinates.score_unit
 
-    def plan(self, data: Data, grid: Grid) -> sparse.csr_array:
+    def plan(self, data: ScaledRows, grid: Grid) -> sparse.csr_array:
         """The coupling, m x n."""
         if self.coupling is not None:
             return self.coupling
@@ -125,93 +125,134 @@ def explained(what: str) -> Iterator[None]:
         ) from error
 
 
-def space_for(restriction: Restriction, terms: Terms, grid: Grid) -> Space:
+def space_for(restriction: Restriction, terms: TermBasis, grid: Grid) -> Space:
     """The unknowns that a restriction leaves."""
-    functions = [restriction.constant, *[restriction.terms] * (restriction.n_formula - 1)]
-    functions += [grid.d] * (len(terms.basis) - restriction.n_formula)
+    # How many basis functions each term may use: the intercept, the formula's others, the shifts.
+    functions = [restriction.constant]
+    functions += [restriction.terms] * (restriction.n_formula - 1)
+    functions += [grid.d] * (terms.width - restriction.n_formula)
     return space_of(grid.points, grid.mass, restriction.basis, functions, terms.levels)
 
 
 def estimate(
-    data: Data, grid: Grid, settings: Settings, monitor: Monitor, start: Solution | None = None
+    data: ScaledRows,
+    grid: Grid,
+    settings: Settings,
+    monitor: Monitor,
+    start: Solution | None = None,
 ) -> Solution:
     """Fit `data`; `start` is a solution on the same rows with other weights."""
+    return estimate_with_problem(data, grid, settings, monitor, start)[0]
+
+
+def estimate_with_problem(
+    data: ScaledRows,
+    grid: Grid,
+    settings: Settings,
+    monitor: Monitor,
+    start: Solution | None = None,
+) -> tuple[Solution, Problem]:
+    """`estimate`, and the problem that it solved, which a `Solution` is too long-lived to hold."""
     backend = _registry.resolve(settings.solver) if settings.method == "exact" else None
     rows = data.positive()
     rows.size.check(grid.m)
     if not settings.screen:
         rows.size.check_whole(grid.m, solved=True)
     with explained("The fit"):
-        if start is None:
-            coordinates, scale = _condition(rows, grid, settings, monitor)
-        else:
-            coordinates, scale = start.coordinates, start.residual_scale
-        followed = None
-        for limit in (each for each in outliers.LIMITS if each >= coordinates.limit):
-            attempt = _Attempt(data, grid, replace(coordinates, limit=limit), scale, monitor, start)
+        posed = _pose(rows, grid, settings, monitor, start)
+        # Far rows are pulled in less and less, until doing so no longer changes the solution.
+        far_row_error = None
+        for limit in (each for each in outliers.LIMITS if each >= posed.coordinates.limit):
+            attempt = _Attempt(data, grid, posed.with_limit(limit), monitor, start)
             try:
                 if backend is None:
-                    return attempt.entropic(settings.epsilon)
-                return attempt.exact(backend, settings)
+                    return attempt.entropic(settings.epsilon), posed.problem
+                return attempt.exact(backend, settings), posed.problem
             except outliers.FarRowError as error:
-                followed = error
+                far_row_error = error
             except (SolverError, np.linalg.LinAlgError, FloatingPointError) as error:
-                if followed is None or isinstance(error, TimeLimitError):
+                # With a far row barely pulled in, a numerical failure is most likely its doing.
+                if far_row_error is None or isinstance(error, TimeLimitError):
                     raise
-    assert followed is not None
-    raise followed
+    assert far_row_error is not None
+    raise far_row_error
 
 
-def _arrays(data: Data, grid: Grid) -> tuple[Array, Matrix, Array, Array, Array]:
-    return data.endog, data.exog, data.weights, grid.points, grid.mass
+class _Posed(NamedTuple):
+    """A problem in its coordinates. `y` are its residuals before far rows were pulled in."""
+
+    coordinates: Coordinates
+    residual_scale: float
+    problem: Problem
+    y: Array
+
+    def with_limit(self, limit: float) -> _Posed:
+        """The same, with the far rows pulled in to `limit`."""
+        if limit == self.coordinates.limit:
+            return self
+        problem = replace(self.problem, y=outliers.pull_in(self.y, self.problem.points, limit))
+        return self._replace(coordinates=replace(self.coordinates, limit=limit), problem=problem)
 
 
-def _condition(
-    rows: Data, grid: Grid, settings: Settings, monitor: Monitor
-) -> tuple[Coordinates, float]:
-    restriction, share = rows.restriction, rows.weights / rows.weights.sum()
-    terms = Terms.of(rows.exog, share, restriction.n_formula, restriction.fixed_effects)
+def _arrays(
+    data: ScaledRows, terms: TermBasis, grid: Grid
+) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """The leading arguments of `condition` and of `Coordinates.problem`."""
+    x, groups = terms.of_complete_rows(data.exog)
+    return data.endog, x, groups, data.weights, grid.points, grid.mass
+
+
+def _pose(
+    rows: ScaledRows, grid: Grid, settings: Settings, monitor: Monitor, start: Solution | None
+) -> _Posed:
+    """The problem of rows of positive weight, in the coordinates of `start` or else in new ones."""
+    if start is not None:
+        problem, y = start.coordinates.problem(*_arrays(rows, start.coordinates.terms, grid))
+        return _Posed(start.coordinates, start.residual_scale, problem, y)
+    restriction = rows.restriction
+    share = rows.weights / rows.weights.sum()
+    terms = TermBasis.of(rows.exog, share, restriction.n_formula, restriction.fixed_effects)
+    terms = terms.net_of_effects(rows.exog, share, restriction.n_formula, monitor)
     space = space_for(restriction, terms, grid)
     if note := slow_fit_note(len(share), space, settings.method == "exact"):
         warn(note)
-    given = *_arrays(rows, grid), terms, space, monitor
-    coordinates, scale = condition(*given)
+    arrays = _arrays(rows, terms, grid)
+    coordinates, scale = condition(*arrays, terms, space, monitor)
     width = (settings.epsilon or 0.0) * scale / coordinates.score_unit
-    if scale > _DOMINATED * coordinates.unit and width > 1:
+    if scale > _MOST_INFLATION * coordinates.unit and width > 1:
         warn(
             f"epsilon is in units of the residuals' root mean square, which outliers make "
             f"{scale / coordinates.unit:.3g} times that of the other rows, so this fit is smoothed "
             "that much more. Leave epsilon out for a default that outliers do not move."
         )
-        return condition(*given, resistant=False)  # at this width, no row is far out
-    return coordinates, scale
+        # At this width, no row is far out.
+        coordinates, scale = condition(*arrays, terms, space, monitor, resistant=False)
+    return _Posed(coordinates, scale, *coordinates.problem(*arrays))
 
 
 class _Attempt:
     """A fit with the far rows pulled in. It raises `FarRowError` if that changed the solution."""
 
     def __init__(
-        self,
-        data: Data,
-        grid: Grid,
-        coordinates: Coordinates,
-        scale: float,
-        monitor: Monitor,
-        start: Solution | None,
+        self, data: ScaledRows, grid: Grid, posed: _Posed, monitor: Monitor, start: Solution | None
     ) -> None:
-        self._data, self._grid, self._coordinates = data, grid, coordinates
-        self._scale, self._monitor = scale, monitor
-        self._problem, self._y = coordinates.problem(*_arrays(data.positive(), grid))
-        self._start = None if start is None else coordinates.reduce(start.potentials)
+        self._data = data
+        self._grid = grid
+        self._monitor = monitor
+        self._coordinates, self._scale, self._problem, self._y = posed
+        self._start = None if start is None else posed.coordinates.reduce(start.potentials)
         self._far = np.zeros(self._problem.n, bool)
         if self._y is not self._problem.y:
             self._far = (self._y != self._problem.y).any(axis=1)
 
     def exact(self, backend: Backend, settings: Settings) -> Solution:
-        problem, monitor, order = self._problem, self._monitor, self._coordinates.order
+        problem = self._problem
+        monitor = self._monitor
+        order = self._coordinates.order
 
         def solve(program: LinearProgram) -> LinearSolution:
-            options, log = settings.solver_options, settings.solver_log
+            options = settings.solver_options
+            log = settings.solver_log
             return _run.solve(
                 backend, program, options=options, time_limit=monitor.check(), log=log
             )
@@ -232,7 +273,8 @@ class _Attempt:
         return self._solution(optimum.theta, value, optimum.gap, None, coupling)
 
     def entropic(self, epsilon: float | None) -> Solution:
-        problem, unit = self._problem, self._coordinates.score_unit / self._scale
+        problem = self._problem
+        unit = self._coordinates.score_unit / self._scale
         epsilon = epsilon or _DEFAULT_WIDTH * problem.usual_gap * unit
         width = epsilon / unit
         theta, means, gap = solve_entropic(problem, width, self._start, self._monitor)
@@ -244,6 +286,7 @@ class _Attempt:
         return self._solution(theta, value, gap, epsilon, None)
 
     def _check_far_rows(self, y: Array, theta: Array, used: Pairs) -> None:
+        """Raise `FarRowError` if a far row, left where it is, would not keep its `used` pairs."""
         wrong = outliers.misplaced(self._problem, y, theta, used, np.flatnonzero(self._far))
         if len(wrong):
             sizes = np.abs(self._y[wrong])
@@ -258,18 +301,21 @@ class _Attempt:
         epsilon: float | None,
         coupling: sparse.csr_array | None,
     ) -> Solution:
-        coordinates, data, scale = self._coordinates, self._data, self._scale
+        coordinates = self._coordinates
+        data = self._data
+        scale = self._scale
         mean = data.weights / data.weights.sum() @ data.endog
-        objective = (
-            value / self._problem.n * coordinates.score_unit + coordinates.grid_centre @ mean
-        )
+        # The problem has centred ranks, so E[U'Y] is its value plus E[U]'E[Y].
+        centred_value = value / self._problem.n * coordinates.score_unit
+        objective = centred_value + coordinates.grid_centre @ mean
         gap *= coordinates.score_unit / scale
         potentials = coordinates.restore(theta)
         return Solution(coordinates, potentials, float(objective), gap, scale, epsilon, coupling)
 
 
-def _coupling(plan: Pairs, data: Data, coordinates: Coordinates) -> sparse.csr_array:
+def _coupling(plan: Pairs, data: ScaledRows, coordinates: Coordinates) -> sparse.csr_array:
     """A problem's plan, in the grid's order, over all rows, summing to one."""
-    place = coordinates.order[plan.cells], np.flatnonzero(data.weights)[plan.rows]
+    points = coordinates.order[plan.cells]
+    rows = np.flatnonzero(data.weights)[plan.rows]
     shape = len(coordinates.order), len(data.weights)
-    return sparse.csr_array((plan.values / len(plan.counts), place), shape)
+    return sparse.csr_array((plan.values / len(plan.counts), (points, rows)), shape)

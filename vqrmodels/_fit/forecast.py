@@ -12,18 +12,21 @@ _SCORED = 5e9  # multiplications a second, in a sweep
 
 def forecast(n: int, space: Space, exact: bool) -> float:
     """The seconds of one core, to within a factor of about three."""
-    m, d = space.m, space.d
+    m = space.m
+    d = space.d
     sweep = n * m * (d + space.varying + 8) / _SCORED
     if not exact:
+        # Some 20 sweeps, and 150 products with the Hessian, each a pass over the near pairs.
         near = min(m, 6**d)
         return 20 * sweep + 150 * n * (near * (space.varying + 4) + space.shifts * d) / _SCORED
-    head, groups = space.free_size, d * (space.levels[-1] if space.levels else 0)
-    band = min(2.5 * m ** (1 - 1 / d) * space.free, head / 3**0.5)
-    tail = space.size - head
-    if groups and 2 * groups >= head:
-        flops = (space.size - groups) ** 3 / 3
+    if space.eliminated_levels:
+        # The unknowns that are left have a dense Cholesky factor.
+        flops = (space.size - d * space.eliminated_levels) ** 3 / 3
     else:
-        flops = head * (band + tail) ** 2 + tail**3 / 3
+        # The free unknowns are a band, and the others its dense border.
+        band = min(2.5 * m ** (1 - 1 / d) * space.free, space.free_size / 3**0.5)
+        border = space.size - space.free_size
+        flops = space.free_size * (band + border) ** 2 + border**3 / 3
     return 10 * sweep + _FACTORISATIONS * flops / _FLOPS
 
 

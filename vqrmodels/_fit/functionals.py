@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from vqrmodels._matrices import dense
 from vqrmodels._transport.problem import outer_by_row
 from vqrmodels._transport.space import Space
 from vqrmodels._types import Array, Matrix
@@ -41,22 +42,30 @@ class LinearFunctional:
     def _parts(self) -> tuple[Array, Matrix, Array]:
         """The varying terms, the others, and what `points` give for linear functions of u."""
         space = self.space
-        varying = self.terms[:, : space.varying]
-        varying = varying if isinstance(varying, np.ndarray) else varying.toarray()
+        varying = dense(self.terms, slice(space.varying))
         slopes = self.points @ space.basis[:, : space.d] / space.slope_unit
         return varying, self.terms[:, space.varying :], slopes
 
+    @property
+    def moves_with_location(self) -> Array:
+        """Whether each function changes when a constant is added to the outcomes."""
+        linear = self.space.basis[:, : self.space.d]
+        gross = abs(self.points) @ np.abs(linear).sum(axis=1)  # the scale of the rounding error
+        return np.abs(self.points @ linear).sum(axis=1) > 1e-9 * gross
+
     def __call__(self, potentials: Array) -> Array:
-        (b, coefficients), (varying, shifts, slopes) = self.space.expand(potentials), self._parts
+        """The functions' values at these unknowns."""
+        b, coefficients = self.space.expand(potentials)
+        varying, shifts, slopes = self._parts
         values = np.einsum("ij,ij->i", self.points @ b, varying) + self.trend
         return values + np.einsum("ij,ij->i", slopes, shifts @ coefficients)
 
     def weights(self) -> Array:
         """The functions' weights on the unknowns, (q, unknowns)."""
         space = self.space
-        terms = self.terms if isinstance(self.terms, np.ndarray) else self.terms.toarray()
+        terms = dense(self.terms)
         parts = [outer_by_row(self.points.toarray(), terms[:, : space.free])] if space.free else []
-        if space.size > space.free_size:
+        if space.size > space.free_size:  # the restricted blocks come next, and the shifts last
             functions = self.points @ space.basis
             parts += [outer_by_row(functions[:, :r], terms[:, at]) for r, at in space.blocks]
             parts += [outer_by_row(terms[:, space.dense :], functions[:, : space.d])]

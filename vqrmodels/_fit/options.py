@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,12 +11,13 @@ import pandas as pd
 
 from vqrmodels import _options
 from vqrmodels import reference as references
-from vqrmodels._design import Design, Sample, warn_about_outcomes
+from vqrmodels._design import Design, FittedRows, warn_about_outcomes
 from vqrmodels._errors import warn
 from vqrmodels._fit.dither import Dither, origins_of, read_seed, read_steps
 from vqrmodels._fit.ordering import canonical_order
 from vqrmodels._fit.scale import resolve_scale
 from vqrmodels._fit.specification import Specification, planned_size, weights_of
+from vqrmodels._grid.base import Grid
 from vqrmodels._grid.build import (
     build_grid,
     favours_an_axis,
@@ -43,7 +43,7 @@ ByOutcome: TypeAlias = float | ArrayLike | Mapping[str, float]
 
 def specify(
     design: Design,
-    sample: Sample,
+    sample: FittedRows,
     degree: int | None,
     pairwise: bool | None,
     reference: Any,
@@ -53,26 +53,46 @@ def specify(
     seed: SeedLike,
 ) -> Specification:
     """Check the options of `VQR`, and settle their defaults."""
-    outcomes, order = design.outcomes, cache(partial(canonical_order, design, sample))
+    outcomes = design.outcomes
     grid = _options.by_outcome("grid", grid, outcomes)
-    reference = _in_order(reference, outcomes)
     degree = None if degree is None else _options.count("degree", degree, 0)
     if pairwise is None:
         pairwise = pairwise_by_default(reference, grid, len(outcomes))
     pairwise = _options.flag("pairwise", pairwise)
-    points = build_grid(reference, grid, planned_size(design, sample, degree, pairwise), pairwise)
-    if favours_an_axis(points):
-        points = with_axes_given_to(points, order())
-    units, seed, noise = resolve_scale(scale, sample, outcomes), read_seed(seed), None
+    points = grid_for(design, sample, degree, pairwise, reference, grid)
+    units = resolve_scale(scale, sample, outcomes)
+    seed = read_seed(_options.whole(seed))
     by_std = isinstance(scale, str) and scale == "std"
     warn_about_outcomes(sample, design, units, scattered=points.shape is None, by_std=by_std)
-    if dither is not None and (steps := read_steps(dither, sample, outcomes)).any():
-        noise = Dither(steps, seed, order(), origins_of(sample.endog, steps))
+
+    noise = None
+    steps = np.zeros(len(outcomes)) if dither is None else read_steps(dither, sample, outcomes)
+    if steps.any():
+        order = canonical_order(design, sample)
+        noise = Dither(steps, seed, order, origins_of(sample.endog, steps))
         endog = noise.spread(design, sample.endog, sample.exog, weights_of(sample))
         sample = replace(sample, endog=endog)
     elif seed:
         warn("seed has no effect without dither: the fit itself is not random. Leave it out.")
     return Specification(design, sample, points, units, degree, pairwise, noise)
+
+
+def grid_for(
+    design: Design,
+    sample: FittedRows,
+    degree: int | None,
+    pairwise: bool,
+    reference: Any,
+    grid: Any,
+) -> Grid:
+    """The grid that the options `reference` and `grid` ask for. Its default suits these rows."""
+    grid = _options.by_outcome("grid", grid, design.outcomes)
+    reference = _in_order(reference, design.outcomes)
+    size = planned_size(design, sample, degree, pairwise)
+    points = build_grid(reference, grid, size, pairwise)
+    if favours_an_axis(points):
+        return with_axes_given_to(points, canonical_order(design, sample))
+    return points
 
 
 def _in_order(reference: Any, outcomes: list[str]) -> Any:

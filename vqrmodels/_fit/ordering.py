@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from vqrmodels._design import Design, Sample, typical_residuals
+from vqrmodels._design import Design, FittedRows, typical_residuals
 from vqrmodels._types import Array
 
 
-def canonical_order(design: Design, sample: Sample) -> Array:
+def canonical_order(design: Design, sample: FittedRows) -> Array:
     """The outcomes' positions, sorted by the shape of their residuals.
 
     The key ignores names, units, the order of rows and outcomes, any linear function of the terms,
@@ -19,5 +19,7 @@ def canonical_order(design: Design, sample: Sample) -> Array:
         return np.zeros(1, int)
     residuals, weights = typical_residuals(sample, design)
     z = residuals / np.sqrt(np.average(residuals**2, axis=0, weights=weights))
-    key = weights @ (np.exp(-((z - 0.5) ** 2)) / (1 + np.mean(z**2, axis=1, keepdims=True)))
+    off_centre_bump = np.exp(-((z - 0.5) ** 2))
+    size_of_row = np.mean(z**2, axis=1, keepdims=True)
+    key = weights @ (off_centre_bump / (1 + size_of_row))
     return np.argsort(key, kind="stable")

@@ -8,9 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from vqrmodels._chunks import chunk_length
+from vqrmodels._design import unidentified
+from vqrmodels._errors import warn
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.inverse import invert
+from vqrmodels._matrices import dense
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._runtime.compiled import map_blocks
 from vqrmodels._transport.coordinates import Coordinates
@@ -20,7 +24,7 @@ from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.sweeps import best_scores, sweep
 from vqrmodels._types import Array, Matrix
 
-_TIE = 1e-7  # in the problem's scores
+_TIE = 1e-7  # grid points whose scores for a row are this close to the best count as best too
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,49 +32,74 @@ class QuantileMap:
     """Q(u, x) in the outcomes' own units. `exog` is always in the user's design columns.
 
     With ``x, location = split(exog)``, Q over `scale` is `location` plus the gradient of
-    ``varying @ x``.
+    ``varying @ x``. What the design's `null_vectors` show not to be identified is NaN.
     """
 
     grid: Grid
     coordinates: Coordinates
     scale: Array
     potentials: Array
+    null_vectors: Array | None = None
 
     def quantiles(self, u: Array, exog: Matrix) -> LinearFunctional:
         """Q at every rank of `u` (k, d) for every row of `exog` (r, p), by (rank, row, outcome)."""
-        k, r = len(u), exog.shape[0]
+        k = len(u)
+        r = exog.shape[0]
         return self.paired(u, exog, np.repeat(np.arange(k), r), np.tile(np.arange(r), k))
 
     def paired(self, u: Array, exog: Matrix, ranks: Array, rows: Array) -> LinearFunctional:
         """Q at ``u[ranks[i]]`` for ``exog[rows[i]]``, by (i, outcome)."""
-        coordinates, d = self.coordinates, self.grid.d
+        coordinates = self.coordinates
+        d = self.grid.d
         x = coordinates.terms.of_rows(exog)
-        gradient = self.grid.gradient(u)[(ranks[:, None] * d + np.arange(d)).ravel()]
+        components = (ranks[:, None] * d + np.arange(d)).ravel()
+        gradient = self.grid.gradient(u)[components]
         terms = sparse.diags(np.tile(self.scale, len(rows))) @ x[np.repeat(rows, d)]
         terms = terms if isinstance(terms, np.ndarray) else sparse.csr_array(terms)
-        trend = (x @ coordinates.trend * self.scale)[rows].ravel()
+        trend = (self._trend(x, exog) * self.scale)[rows].ravel()
         return LinearFunctional(gradient, terms, trend, coordinates.space)
 
     def coefficients(self, u: Array, columns: Array | None = None) -> LinearFunctional:
         """beta of all design columns, or some, at each rank of `u`, by (rank, outcome, term)."""
         rows = sparse.csr_array(sparse.identity(self.coordinates.terms.p))
         rows = rows if columns is None else rows[np.asarray(columns, dtype=np.int64)]
-        k, d, p = len(u), self.grid.d, rows.shape[0]
-        return self.quantiles(u, rows)[np.arange(k * p * d).reshape(k, p, d).swapaxes(1, 2).ravel()]
+        k = len(u)
+        d = self.grid.d
+        p = rows.shape[0]
+        # A coefficient is the quantile at a unit row. Those come by (rank, term, outcome).
+        outcome_first = np.arange(k * p * d).reshape(k, p, d).swapaxes(1, 2).ravel()
+        return self.quantiles(u, rows)[outcome_first]
 
     def shapes(self, weights: Array, exog: Matrix, slopes: Array | None = None) -> LinearFunctional:
         """``weights[j] @ (b x)`` for every row x of `exog`, by (j, row), in the transport's units.
 
         `slopes` (j, d) is what the weights give for linear functions of u, if that is not zero.
         """
-        x, count = self.coordinates.terms.of_rows(exog), exog.shape[0]
+        x = self.coordinates.terms.of_rows(exog)
+        count = exog.shape[0]
         slopes = np.zeros((len(weights), self.grid.d)) if slopes is None else slopes
+        trend = np.zeros((len(weights), count))
+        sloped = slopes.any(axis=1)  # the other weights do not see a row's location
+        if sloped.any():
+            trend[sloped] = slopes[sloped] @ self._trend(x, exog).T
         return LinearFunctional(
             sparse.csr_array(weights)[np.repeat(np.arange(len(weights)), count)],
             x[np.tile(np.arange(count), len(weights))],
-            (slopes @ (x @ self.coordinates.trend).T).ravel(),
+            trend.ravel(),
             self.coordinates.space,
         )
+
+    def _trend(self, x: Matrix, exog: Matrix) -> Array:
+        """The trend at design rows `exog`, whose terms are `x`. NaN where that is arbitrary."""
+        trend = x @ self.coordinates.trend
+        if (unknown := unidentified(exog, self.null_vectors)).any():
+            trend[unknown] = np.nan
+            warn(
+                "Some of these estimates are not identified, and are NaN. The fixed effects "
+                "overlap, or fall into sets that no row connects, so a number can be moved from "
+                "one to another without changing the fit. The other estimates are not affected."
+            )
+        return trend
 
     @cached_property
     def varying(self) -> Array:
@@ -79,29 +108,35 @@ class QuantileMap:
 
     @cached_property
     def _location(self) -> Array:
-        """The trend and the shifts together, as coefficients of `Terms.of_rows`."""
-        space, location = self.coordinates.space, self.coordinates.trend.copy()
+        """The trend and the shifts together, as coefficients of `TermBasis.of_rows`."""
+        space = self.coordinates.space
+        location = self.coordinates.trend.copy()
         location[space.varying :] += space.expand(self.potentials)[1]
         return location
 
     def split(self, exog: Matrix) -> tuple[Array, Array]:
         """Rows' varying terms, and the part of their Q over `scale` that no rank changes."""
         x = self.coordinates.terms.of_rows(exog)
-        varying = x[:, : self.coordinates.space.varying]
-        return varying if isinstance(varying, np.ndarray) else varying.toarray(), x @ self._location
+        varying = dense(x, slice(self.coordinates.space.varying))
+        location = x @ self._location
+        if self.null_vectors is not None:
+            # A whole row has a constant of one. Parts of rows are summed by whoever asks for them.
+            whole = np.isclose(varying[:, 0], 1)
+            location[whole & unidentified(exog, self.null_vectors)] = np.nan
+        return varying, location
 
     @cached_property
-    def _table(self) -> Array:
+    def _slope_table(self) -> Array:
         return self.grid.slopes @ self.varying
 
-    def _residual(self, u: Array, x: Array) -> Array:
+    def _about_location(self, u: Array, x: Array) -> Array:
         """Q less its location, for as many ranks as rows or one of either."""
-        beta = (self.grid.interpolation(u) @ self._table).reshape(len(u), self.grid.d, -1)
+        beta = (self.grid.interpolation(u) @ self._slope_table).reshape(len(u), self.grid.d, -1)
         return np.einsum("...jk,...k->...j", beta, x)
 
     @property
     def _block(self) -> int:
-        return max(2**17 // self.grid.entries_per_rank, 64)
+        return chunk_length(self.grid.entries_per_rank, in_cache=True, at_least=64)
 
     @one_blas_thread()
     def predict(self, u: Array, exog: Matrix) -> Array:
@@ -111,27 +146,32 @@ class QuantileMap:
             ranks = u if len(u) == 1 else u[rows]
             x, location = self.split(exog if exog.shape[0] == 1 else exog[rows])
             missing = np.isnan(ranks).any(axis=1, keepdims=True)
-            residual = self._residual(np.where(missing, self.grid.law.centre, ranks), x)
+            residual = self._about_location(np.where(missing, self.grid.law.centre, ranks), x)
             return np.where(missing, np.nan, residual + location) * self.scale
 
         size = len(u) if exog.shape[0] == 1 else exog.shape[0]
-        return np.vstack([np.empty((0, self.grid.d)), *map_blocks(block, size, self._block)])
+        no_rows = np.empty((0, self.grid.d))
+        return np.vstack([no_rows, *map_blocks(block, size, self._block)])
 
     def _problem(self, y: Array, x: Array) -> tuple[Problem, Array]:
-        """Residuals about the location, as a problem whose potentials are all free; and those."""
-        coordinates, order = self.coordinates, self.coordinates.order
+        """Residuals about the location as a problem with free potentials, and the fitted ones."""
+        coordinates = self.coordinates
+        order = self.coordinates.order
         points = coordinates.points(self.grid.points)
-        y, x = pull_in(y, points, coordinates.limit), np.ascontiguousarray(x)
+        y = pull_in(y, points, coordinates.limit)
+        x = np.ascontiguousarray(x)
         problem = Problem.free(y, x, np.ones(len(y)), points, self.grid.mass[order])
         return problem, self.varying[order].ravel() / coordinates.score_unit
 
     @one_blas_thread()
     def best(self, endog: Array, exog: Matrix) -> tuple[Array, Array]:
         """For complete rows, ``max_k (u_k'y - b_k'x)`` (psi), and the k that gives it."""
-        coordinates, (x, location) = self.coordinates, self.split(exog)
+        coordinates = self.coordinates
+        x, location = self.split(exog)
         y = (endog / self.scale - location) / coordinates.unit
         problem, theta = self._problem(y, x)
         scores, cells = best_scores(problem, theta)
+        # Undo the pulling in of far rows, and then the centring of the grid.
         scores += np.einsum("ij,ij->i", y - problem.y, problem.points[cells])
         shift = coordinates.unit * y @ coordinates.grid_centre
         return scores * coordinates.score_unit + shift, coordinates.order[cells]
@@ -142,40 +182,51 @@ class QuantileMap:
 
         The second is zero unless the row lies beyond the fitted range. `exog` may be one row.
         """
-        unit, nodes = self.coordinates.unit, self.grid.nodes[self.coordinates.order]
         ranks, beyond = np.full((2, *endog.shape), np.nan)
-
-        def middle(rows: slice, tied: Pairs, best: Array) -> Array:
-            """The mean and number of a row's best nodes: rounding must not choose among them."""
-            return np.column_stack(
-                [tied.sum_by_row(1 / tied.counts[tied.rows], nodes), tied.counts]
-            )
 
         def block(part: slice) -> None:
             x, location = self.split(exog if exog.shape[0] == 1 else exog[part])
-            y = (endog[part] / self.scale - location) / unit
+            y = (endog[part] / self.scale - location) / self.coordinates.unit
             complete = np.flatnonzero(~np.isnan(y).any(axis=1))
-            if not len(complete):
-                return
-            x, y = np.broadcast_to(x, (len(y), x.shape[1]))[complete], y[complete]
-            problem, theta = self._problem(y, x)
-            start = np.vstack(list(sweep(problem, theta, _TIE * problem.row_norm, middle)))
-            start, tied = start[:, :-1], start[:, -1] > 1
-            if self.grid.invertible:
-                found, left = invert(
-                    self.grid,
-                    lambda some, u: self._residual(u, x[some]) / unit,
-                    problem.y,
-                    start,
-                    tied,
-                )
-            else:
-                found, left = start, problem.y - self._residual(start, x) / unit
-            ranks[part][complete], beyond[part][complete] = found, left + (y - problem.y)
+            if len(complete):
+                x = np.broadcast_to(x, (len(y), x.shape[1]))
+                found, residuals = self._invert(y[complete], x[complete])
+                ranks[part][complete] = found
+                beyond[part][complete] = residuals
 
         for _ in map_blocks(block, len(endog), 2 * self._block):
             pass
         return ranks, beyond
+
+    def _invert(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """`ranks` for complete rows, with y about its location and in usual residuals."""
+        problem, theta = self._problem(y, x)
+        start, tied = self._best_nodes(problem, theta)
+
+        def quantiles(rows: Array | slice, u: Array) -> Array:
+            return self._about_location(u, x[rows]) / self.coordinates.unit
+
+        if self.grid.invertible:
+            found, residuals = invert(self.grid, quantiles, problem.y, start, tied)
+        else:
+            found = start
+            residuals = problem.y - quantiles(slice(None), start)
+        pulled_in = y - problem.y
+        return found, residuals + pulled_in
+
+    def _best_nodes(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
+        """The mean of each row's best nodes, and whether it has several.
+
+        The mean keeps rounding from choosing among them.
+        """
+        nodes = self.grid.nodes[self.coordinates.order]
+
+        def mean_and_count(rows: slice, tied: Pairs, best: Array) -> Array:
+            mean = tied.sum_by_row(1 / tied.counts[tied.rows], nodes)
+            return np.column_stack([mean, tied.counts])
+
+        found = np.vstack(list(sweep(problem, theta, _TIE * problem.row_norm, mean_and_count)))
+        return found[:, :-1], found[:, -1] > 1
 
     def potential(self, row: Array) -> Array:
         """The paper's ``b @ row`` for one design row, (m,)."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
+from vqrmodels._matrices import dense
 from vqrmodels._types import Array, Matrix
 
 
@@ -42,18 +43,19 @@ class Restriction:
         """
         sizes = [self.terms] * self.n_formula + [d] * (exog.shape[1] - self.n_formula)
         if self.constant != self.terms:
-            own = exog[:, : self.n_formula]
-            own = own if isinstance(own, np.ndarray) else own.toarray()
-            if len(ones := np.flatnonzero((own == own[0]).all(axis=0))):
-                sizes[ones[0]] = self.constant
+            own = dense(exog, slice(self.n_formula))
+            constant_columns = np.flatnonzero((own == own[0]).all(axis=0))
+            if len(constant_columns):
+                sizes[constant_columns[0]] = self.constant
             else:
-                sizes, parts = [self.constant, *sizes], [np.ones((len(own), 1)), exog]
-                dense = not sparse.issparse(exog)
-                exog = np.hstack(parts) if dense else sparse.csr_array(sparse.hstack(parts))
-        return exog, [
-            (np.flatnonzero([each == size for each in sizes]), self._leading(size))
-            for size in dict.fromkeys(sizes)
-        ]
-
-    def _leading(self, size: int | None) -> Array | None:
-        return None if size is None else self.basis[:, :size]
+                sizes = [self.constant, *sizes]
+                parts = [np.ones((len(own), 1)), exog]
+                if sparse.issparse(exog):
+                    exog = sparse.csr_array(sparse.hstack(parts))
+                else:
+                    exog = np.hstack(parts)
+        blocks = []
+        for size in dict.fromkeys(sizes):
+            columns = np.flatnonzero([each == size for each in sizes])
+            blocks.append((columns, None if size is None else self.basis[:, :size]))
+        return exog, blocks

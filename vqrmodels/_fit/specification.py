@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from vqrmodels._design import Design, Sample
+from vqrmodels import _options
+from vqrmodels._design import Design, FittedRows
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._fit.dither import Dither
 from vqrmodels._fit.restriction import Restriction
@@ -17,12 +18,13 @@ from vqrmodels._grid.base import Grid
 from vqrmodels._runtime.limits import Size
 from vqrmodels._types import Array, Matrix
 
-_UNRESTRICTED = Restriction(0)  # stands for that of any number of columns
+# A placeholder, which `ScaledRows` replaces once it knows its number of columns.
+_UNRESTRICTED = Restriction(0)
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
-    """Arrays to fit. `endog` is already divided by the outcomes' scale.
+class ScaledRows:
+    """The rows as the fit reads them: arrays with no labels, and `endog` over the outcomes' scale.
 
     Without a `restriction`, every column's potentials are free. `dither` is scaled likewise.
     """
@@ -37,7 +39,7 @@ class Data:
         if self.restriction is _UNRESTRICTED:
             object.__setattr__(self, "restriction", Restriction(self.exog.shape[1]))
 
-    def positive(self) -> Data:
+    def positive(self) -> ScaledRows:
         """Without the rows of zero weight."""
         if self.weights.all():
             return self
@@ -49,15 +51,18 @@ class Data:
     @property
     def size(self) -> Size:
         """What the limits need to know."""
-        rule = self.restriction
-        groups = tuple(part.stop - part.start for part in rule.fixed_effects)
+        restriction = self.restriction
+        groups = tuple(part.stop - part.start for part in restriction.fixed_effects)
         return Size(
             n=len(self.endog),
             d=self.endog.shape[1],
-            p=rule.n_formula,
-            shifts=self.exog.shape[1] - rule.n_formula - sum(groups),
+            p=restriction.n_formula,
+            shifts=self.exog.shape[1] - restriction.n_formula - sum(groups),
             groups=groups,
-            dimensions=lambda m: (min(rule.constant or m, m), min(rule.terms or m, m)),
+            dimensions=lambda m: (
+                min(restriction.constant or m, m),
+                min(restriction.terms or m, m),
+            ),
         )
 
 
@@ -66,7 +71,7 @@ class Specification:
     """`sample` is None once the data have been removed. Its outcomes hold their dither."""
 
     design: Design
-    sample: Sample | None
+    sample: FittedRows | None
     grid: Grid
     scale: Array
     degree: int | None = None
@@ -84,12 +89,13 @@ class Specification:
     @property
     def param_names(self) -> list[str]:
         """``outcome:term`` for the coefficients at one rank; just the terms with one outcome."""
-        outcomes, terms = self.design.outcomes, self.design.columns
+        outcomes = self.design.outcomes
+        terms = self.design.columns
         if len(outcomes) == 1:
             return list(terms)
         return [f"{outcome}:{term}" for outcome in outcomes for term in terms]
 
-    def rows(self, purpose: str) -> Sample:
+    def rows(self, purpose: str) -> FittedRows:
         """The sample, for a `purpose` that cannot do without it."""
         if self.sample is None:
             raise InputError(
@@ -98,39 +104,45 @@ class Specification:
             )
         return self.sample
 
-    def data(self, purpose: str) -> Data:
+    def data(self, purpose: str) -> ScaledRows:
+        """The sample as the fit reads it, for a `purpose` that cannot do without it."""
         sample = self.rows(purpose)
         endog = sample.endog if (self.scale == 1).all() else sample.endog / self.scale
-        if (dither := self.dither) is not None:
+        dither = self.dither
+        if dither is not None:
             dither = replace(
                 dither, steps=dither.steps / self.scale, origins=dither.origins / self.scale
             )
-        return Data(endog, sample.exog, weights_of(sample), self.restriction, dither)
+        return ScaledRows(endog, sample.exog, weights_of(sample), self.restriction, dither)
 
     def outcome(self, name: Any) -> int:
         """The position of an outcome given by name or by position."""
         outcomes = self.design.outcomes
-        if isinstance(name, int | np.integer) and 0 <= name < len(outcomes):
-            return int(name)
+        position = _options.whole(name)
+        if isinstance(position, int | np.integer) and 0 <= position < len(outcomes):
+            return int(position)
         check_choice("outcome", name, outcomes)
         return outcomes.index(name)
 
 
-def weights_of(sample: Sample) -> Array:
+def weights_of(sample: FittedRows) -> Array:
     """The rows' weights, ones if none were given."""
     return np.ones(len(sample.endog)) if sample.weights is None else sample.weights
 
 
-def planned_size(design: Design, sample: Sample, degree: int | None, pairwise: bool) -> Size:
+def planned_size(design: Design, sample: FittedRows, degree: int | None, pairwise: bool) -> Size:
     """The problem's size before it has a grid."""
-    weights, d = weights_of(sample), len(design.outcomes)
+    weights = weights_of(sample)
+    d = len(design.outcomes)
     share = weights / weights.sum()
     groups = tuple(part.stop - part.start for part in design.fixed_effects.values())
 
     def dimensions(m: int) -> tuple[int, int]:
-        constant, term = (subspaces.dimension(d, m, top, pairwise) for top in (None, degree))
+        constant = subspaces.dimension(d, m, None, pairwise)  # degree leaves the intercept free
+        term = subspaces.dimension(d, m, degree, pairwise)
         return constant, term
 
+    # Kish's effective sample size is one over the sum of the squared shares of the weight.
     return Size(
         n=int(np.count_nonzero(weights)),
         d=d,

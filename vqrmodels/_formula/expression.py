@@ -28,52 +28,56 @@ Values: TypeAlias = Array | pd.Series
 
 
 class Expression:
-    """Compiled code. `state` maps the text of each stateful call to what it remembers.
+    """Compiled code, and the state that it learned from the fitted rows.
 
     A call that sums up a column, such as ``x.mean()``, is remembered like a transform, so it
-    keeps its fitted value for new rows. A gap in a column is a gap in the result, unless the
-    column is among the `filled`.
+    keeps its fitted value for new rows.
+
+    Attributes
+    ----------
+    state : what each stateful call remembers, by the text of the call.
+    column : the column's name if the code is just one column, perhaps inside C(); else None.
+    uses : the columns that the code reads, and how. See `Rewriter`. The use "blank" says that the
+        code treats empty text as a label.
+    filled : the columns whose missing values the code deals with. A missing value in any other
+        column makes the result missing.
+    may_mix_rows : whether a row's value might depend on other rows, which `rowwise` then tests.
+    declared_categorical : whether the code is wrapped in C().
     """
 
     def __init__(self, code: str, scope: Scope, state: dict[str, Any] | None = None) -> None:
         self.code = code
         self.state = state or {}
-        parts = Rewriter(code, scope)
-        self._wrappers: list[ast.Call] = []
+        rewriter = Rewriter(code, scope)
         try:
             node = ast.parse(code, mode="eval").body
             blanks = {"blank"} if names_blank(node) else set()
-            while (
-                isinstance(node, ast.Call)
-                and node.args
-                and parts.function(node.func) is patsy.builtins.C
-            ):
-                self._wrappers.append(node)
-                node = node.args[0]
-            tree = parts.rewrite(node, "label" if self._wrappers else "number")
+            node, self._wrappers = _strip_c_calls(node, rewriter)
+            tree = rewriter.rewrite(node, "label" if self._wrappers else "number")
             self._program = _compile(tree)
         except VQRError:
             raise
         except Exception as error:
             reason = getattr(error, "msg", error)
             raise InputError(f"Cannot read {code!r}: {reason}. {QUOTE_HINT}") from None
-        if isinstance(node, ast.Name) and callable(next(iter(parts.values.values()), None)):
+        # A misspelt column, such as `id` or `type`, may happen to be the name of a function.
+        if isinstance(node, ast.Name) and any(map(callable, rewriter.values.values())):
             raise InputError(scope.unknown(node.id))
-        if not parts.uses:
+        if not rewriter.uses:
             raise InputError(
                 f"{code} does not involve any column of the data, or a variable of yours with "
                 f"one value a row. Check its name and its length."
             )
-        column = parts.columns.get(tree.id) if isinstance(tree, ast.Name) else None
+        column = rewriter.columns.get(tree.id) if isinstance(tree, ast.Name) else None
         self.column = column if isinstance(column, str) else None
         # Only the slots are kept: the scope may hold the data and all the caller's variables.
-        self._slots = parts.values, parts.columns
-        self.uses = {name: uses | blanks for name, uses in parts.uses.items()}
-        self.opaque = parts.opaque
-        filled = [parts.columns.get(slot, []) for slot in filled_slots(tree, parts.values)]
-        self.filled = {
-            name for each in filled for name in ([each] if isinstance(each, str) else each)
-        }
+        self._slots = rewriter.values, rewriter.columns
+        self.uses = {name: uses | blanks for name, uses in rewriter.uses.items()}
+        self.may_mix_rows = rewriter.may_mix_rows
+        self.filled: set[str] = set()
+        for slot in filled_slots(tree, rewriter.values):
+            names = rewriter.columns.get(slot, [])
+            self.filled.update([names] if isinstance(names, str) else names)
         self.declared_categorical = bool(self._wrappers)
 
     def learn(self, columns: Columns) -> Values:
@@ -89,18 +93,17 @@ class Expression:
         """The `contrast` and `levels` given to C(). Only fitting needs them."""
         options: dict[str, Any] = {}
         for call in reversed(self._wrappers):
-            parts = Rewriter(self.code, scope)
-            given = [
-                ast.keyword(*pair)
-                for pair in zip(("contrast", "levels"), call.args[1:], strict=False)
-            ]
-            for keyword in copy.deepcopy(given + call.keywords):
+            rewriter = Rewriter(self.code, scope)
+            positional = zip(("contrast", "levels"), call.args[1:], strict=False)
+            keywords = [ast.keyword(name, value) for name, value in positional] + call.keywords
+            for keyword in copy.deepcopy(keywords):  # the rewriter changes nodes in place
                 if keyword.arg not in ("contrast", "levels"):
                     raise InputError(f"In {self.code}, C() takes only contrast and levels.")
-                program = _compile(parts.visit(keyword).value)
+                program = _compile(rewriter.visit(keyword).value)
                 try:
-                    names = _bind(parts.values, parts.columns, columns, integers=True)
-                    options[keyword.arg] = eval(program, names | {"_summary": lambda _, f: f()})
+                    names = _bind(rewriter.values, rewriter.columns, columns, integers=True)
+                    names["_summary"] = lambda key, compute: compute()  # nothing to remember
+                    options[keyword.arg] = eval(program, names)
                 except Exception as error:
                     raise self._failure(error, columns) from error
         return options
@@ -122,6 +125,8 @@ class Expression:
         raise self._failure(failure, columns) from failure
 
     def _run(self, columns: Columns, learning: bool, integers: bool) -> Any:
+        """Execute the program, with the hooks that `Rewriter` has put around stateful calls."""
+
         def transform(name: str, key: str, /, *args: Any, **options: Any) -> Any:
             known = self.state.get(key) if learning else self.state[key]
             values, self.state[key] = transforms.transform(name, key, known, args, options)
@@ -138,6 +143,7 @@ class Expression:
             before = set(self.state)
             value = call()
             if learning and _is_summary(value, columns.size):
+                # The calls inside this one will never run again, so their state is not kept.
                 for inner in set(self.state) - before:
                     del self.state[inner]
                 self.state[key] = {"summary": copy.copy(value)}
@@ -147,6 +153,7 @@ class Expression:
         return eval(self._program, _bind(*self._slots, columns, integers) | hooks)
 
     def _typed(self, result: Any, size: int) -> Values:
+        """What the code gave, as a matrix of floats or as a categorical column."""
         if is_scalar(result) and size == 1:
             result = np.atleast_1d(result)
         if is_scalar(result) or len(result) != size:
@@ -177,7 +184,21 @@ class Expression:
         )
 
 
+def _strip_c_calls(node: ast.expr, rewriter: Rewriter) -> tuple[ast.expr, list[ast.Call]]:
+    """The code inside any calls of C(), and those calls, the outermost first."""
+    calls = []
+    while (
+        isinstance(node, ast.Call)
+        and node.args
+        and rewriter.function(node.func) is patsy.builtins.C
+    ):
+        calls.append(node)
+        node = node.args[0]
+    return node, calls
+
+
 def _compile(node: ast.expr) -> Any:
+    # The nodes come from several texts, and `compile` refuses positions that do not agree.
     for each in ast.walk(node):
         for name in ("lineno", "col_offset", "end_lineno", "end_col_offset"):
             if hasattr(each, name):
@@ -188,6 +209,7 @@ def _compile(node: ast.expr) -> Any:
 def _bind(
     values: dict[str, Any], slots: dict[str, str | list[str]], columns: Columns, integers: bool
 ) -> dict[str, Any]:
+    """The namespace in which rewritten code runs: each slot's value, column or matrix."""
     names = dict(values)
     for slot, column in slots.items():
         if isinstance(column, str):
@@ -198,6 +220,7 @@ def _bind(
 
 
 def _is_summary(value: Any, size: int) -> bool:
+    """Whether a value sums up the rows, as a mean or a list of quantiles does."""
     if isinstance(value, Number | np.generic) or pd.api.types.is_scalar(value):
         return True
     sized = isinstance(value, np.ndarray | pd.Series | pd.Index | list | Mapping)

@@ -52,15 +52,12 @@ def learn_factor(expression: Expression, values: Values, options: dict[str, Any]
         declared = pd.Series(options["levels"], dtype=object).tolist()
         if len(set(declared)) < len(declared):
             raise InputError(f"The levels of {expression.code} repeat. List each once.")
-        level_codes(values, declared, expression.code)
+        level_codes(values, declared, expression.code)  # raises for a value that is not declared
         used = set(levels)
         levels = [level for level in declared if level in used]
-    contrast = getattr(options.get("contrast"), "matrix", options.get("contrast"))
-    if (
-        contrast is not None
-        and pd.api.types.is_list_like(contrast)
-        and len(contrast) != len(levels)
-    ):
+    contrast: Any = options.get("contrast")
+    contrast = getattr(contrast, "matrix", contrast)  # a patsy ContrastMatrix wraps an array
+    if pd.api.types.is_list_like(contrast) and len(contrast) != len(levels):
         raise InputError(
             f"The contrast of {expression.code} has {len(contrast)} rows, but {len(levels)} "
             f"levels occur in the rows used. Give it one row for each."
@@ -77,4 +74,6 @@ def gaps_in(values: Values) -> Array:
     if values.ndim == 1:
         return values < 0
     gaps = np.isnan(values)
-    return np.asarray(gaps.any(axis=1)) if gaps.any() else gaps[:, 0]
+    if not gaps.any():  # the usual case, in which the slower reduction along rows is needless
+        return gaps[:, 0]
+    return np.asarray(gaps.any(axis=1))

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._formula.fixed_effects import (
-    FixedEffect,
-)
+from vqrmodels._chunks import chunks
+from vqrmodels._formula.fixed_effects import FixedEffect
 from vqrmodels._types import Array, Matrix
 
 Term: TypeAlias = tuple[str, ...]
@@ -22,12 +21,14 @@ Term: TypeAlias = tuple[str, ...]
 class Block:
     """Adjacent columns: the row-wise products of factors, the first varying fastest.
 
-    Each part is a factor's name and its contrast matrix, or None if it is numeric.
+    Each part is a factor's name and its contrast matrix, or None if it is numeric. The products at
+    the positions `omitted` are redundant, and have no column.
     """
 
     start: int
     width: int
     parts: list[tuple[str, Array | None]]
+    omitted: list[int] = field(default_factory=list)
 
     @property
     def place(self) -> slice:
@@ -43,11 +44,14 @@ class Block:
         """The columns for these evaluated factors. The intercept gives a single row."""
         product = np.ones((1, 1))
         for position, (name, contrast) in enumerate(self.parts):
-            part = values[name] if contrast is None else contrast.take(values[name], 0, mode="clip")
-            if position:
+            part = values[name]
+            if contrast is not None:
+                # The codes of missing and unseen levels are clipped. The caller marks those rows.
+                part = contrast.take(part, axis=0, mode="clip")
+            if position:  # the Kronecker product, row by row
                 part = (part[:, :, None] * product[:, None, :]).reshape(len(part), -1)
             product = part
-        return product
+        return np.delete(product, self.omitted, axis=1) if self.omitted else product
 
 
 @dataclass(frozen=True)
@@ -82,31 +86,36 @@ class Layout:
         """The `dense_columns` for these evaluated factors."""
         ends = np.cumsum([block.width for block in self.blocks])
         exog = np.empty((size, ends[-1]))
-        step = max(256, 2**17 // ends[-1])
         with np.errstate(all="ignore"):
-            for start in range(0, size, step):
-                rows = slice(start, start + step)
+            for rows in chunks(size, ends[-1], in_cache=True, at_least=256):
                 chunk = {name: each[rows] for name, each in values.items()}
                 for block, end in zip(self.blocks, ends, strict=True):
                     exog[rows, end - block.width : end] = block.build(chunk)
         return exog
 
     def join(self, dense: Array, dummies: list[Array]) -> Matrix:
-        """The design matrix, from its dense columns and each fixed effect's `columns`."""
+        """The design matrix, from its dense columns and each fixed effect's `columns`.
+
+        With fixed effects it is sparse. Every row has a slot for each dense column and one for each
+        effect, so the arrays of the CSR format can be filled as rectangles, with no sorting.
+        """
         if not dummies:
             return dense
-        size, width = len(dense), dense.shape[1] + len(dummies)
+        size, n_dense = dense.shape
+        width = n_dense + len(dummies)
         starts = [*self.dense_columns, *(effect.start for effect in self.fixed_effects.values())]
-        slots = np.argsort(np.argsort(starts, kind="stable"))
-        kind = np.int32 if size * width < 2**31 else np.int64
-        data, indices = np.empty((size, width)), np.empty((size, width), dtype=kind)
+        slots = np.argsort(np.argsort(starts, kind="stable"))  # the rank of each start
+        index_type = np.int32 if size * width < 2**31 else np.int64
+        data = np.empty((size, width))
+        indices = np.empty((size, width), dtype=index_type)
         indices[:] = sorted(starts)
-        data[:, slots[: dense.shape[1]]] = dense
-        for slot, columns in zip(slots[dense.shape[1] :], dummies, strict=True):
-            data[:, slot], indices[:, slot] = columns >= 0, columns.clip(0)
+        data[:, slots[:n_dense]] = dense
+        for slot, columns in zip(slots[n_dense:], dummies, strict=True):
+            data[:, slot] = columns >= 0  # a row with no dummy gets a zero, which is removed below
+            indices[:, slot] = columns.clip(0)
+        row_starts = np.arange(size + 1, dtype=index_type) * width
         matrix = sparse.csr_array(
-            (data.ravel(), indices.ravel(), np.arange(size + 1, dtype=kind) * width),
-            shape=(size, len(self.columns)),
+            (data.ravel(), indices.ravel(), row_starts), shape=(size, len(self.columns))
         )
         matrix.eliminate_zeros()
         return matrix

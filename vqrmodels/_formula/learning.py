@@ -10,20 +10,30 @@ import pandas as pd
 
 from vqrmodels._data import dtypes
 from vqrmodels._data.selection import check_weights, read_weights, subset_rows
-from vqrmodels._data.table import Table
+from vqrmodels._data.table import InputTable
 from vqrmodels._data.variables import Columns, Variable, any_of, refuse_infinite, take
 from vqrmodels._errors import InputError, warn
 from vqrmodels._formula.expression import Expression, Values
 from vqrmodels._formula.factors import gaps_in
 from vqrmodels._formula.fixed_effects import LEAST_LEVELS, group_numbers, singletons
-from vqrmodels._formula.rowwise import check_rowwise
+from vqrmodels._formula.rowwise import attempt, check_filling, check_rowwise
 from vqrmodels._formula.state import inputs_of, required_by
 from vqrmodels._types import Array
 
 
 @dataclass
-class UsedRows:
-    """The rows still in play, with their `positions` in the data and the counts dropped."""
+class SelectedRows:
+    """The rows of the user's data that are to be fitted, while some are still being dropped.
+
+    Attributes
+    ----------
+    index : the labels of all the rows of the data.
+    positions : where the remaining rows are in the data.
+    columns, weights : their raw variables and their weights.
+    missing : whether to "drop" a row with a missing value, or to "raise".
+    n_missing, n_singletons : how many rows have been dropped for each reason.
+    incomplete : the rows that were dropped for a missing covariate or outcome.
+    """
 
     index: pd.Index
     positions: Array
@@ -32,43 +42,45 @@ class UsedRows:
     missing: str
     n_missing: int = 0
     n_singletons: int = 0
+    incomplete: Columns | None = None
 
     @classmethod
     def read(
         cls,
-        table: Table,
+        table: InputTable,
         expressions: list[Expression],
         numeric: dict[str, str],
         subset: Any,
         weights: Any,
         missing: str,
-    ) -> UsedRows:
+    ) -> SelectedRows:
         """The selected, complete rows. `numeric` gives the role of columns that must be numbers."""
         rows = subset_rows(table, subset)
         positions = np.arange(len(table)) if rows is None else rows
         if not len(positions):
             cause = "subset selects none" if len(table) else "the data is empty"
             raise InputError(f"No rows are left: {cause}.")
-        variables, values = {}, {}
-        for name in inputs_of(expressions):
-            raw = table.column(name) if rows is None else take(table.column(name), rows)
-            if name in numeric:
-                raw = dtypes.require_numbers(raw, name, numeric[name])
-            uses = set().union(*(each.uses.get(name, ()) for each in expressions))
-            variables[name], values[name] = Variable.learn(name, raw, uses)
-        columns = Columns(variables, values, len(positions))
-        used = cls(table.index, positions, columns, read_weights(table, weights, rows), missing)
+        columns = _learn_variables(table, rows, expressions, numeric)
+        selected = cls(table.index, positions, columns, read_weights(table, weights, rows), missing)
+
+        in_numpy_dtypes = columns.take(None)
+        for expression in expressions:
+            check_filling(expression, in_numpy_dtypes)
+
         gaps = columns.missing(required_by(expressions))
-        if used.weights is not None:
-            gaps[weights if isinstance(weights, str) else "weights"] = np.isnan(used.weights)
-        if not used.drop_missing(gaps):
-            used.columns = columns.take(None)
-        for name, each in used.columns.values.items():
+        incomplete = any_of(gaps.values(), columns.size)
+        selected.incomplete = columns.take(np.flatnonzero(incomplete))
+        if selected.weights is not None:
+            gaps[weights if isinstance(weights, str) else "weights"] = np.isnan(selected.weights)
+        if not selected.drop_missing(gaps):  # dropping rows converts the dtypes too
+            selected.columns = in_numpy_dtypes
+
+        for name, each in selected.columns.values.items():
             if each.dtype.kind == "f":
-                refuse_infinite(each.to_numpy(), repr(name), table.index, used.positions)
-        if used.weights is not None:
-            check_weights(used.weights, table.index[used.positions], weights)
-        return used
+                refuse_infinite(each.to_numpy(), repr(name), table.index, selected.positions)
+        if selected.weights is not None:
+            check_weights(selected.weights, table.index[selected.positions], weights)
+        return selected
 
     def learn(self, expressions: list[Expression], shifts: dict[str, list[int]]) -> list[Values]:
         """Evaluate the code, and again whenever its values cause rows to be dropped.
@@ -85,9 +97,11 @@ class UsedRows:
             for name, places in shifts.items()
             if _has_groups([values[k] for k in places])
         }
-        while self._drop_weightless(expressions, values, groupings) or self._drop_singletons(
-            values, groupings
-        ):
+        # Knots and means depend on the rows, and each kind of drop can call for the other again.
+        while True:
+            dropped = self._drop_weightless(expressions, values, groupings)
+            if not dropped and not self._drop_singletons(values, groupings):
+                break
             values = [each.learn(self.columns) for each in expressions]
         for code, gaps in _gaps(expressions, values).items():
             if gaps.any():
@@ -98,7 +112,40 @@ class UsedRows:
         for expression, each in zip(expressions, values, strict=True):
             if isinstance(each, np.ndarray):
                 refuse_infinite(each, expression.code, self.index, self.positions)
+        self._warn_about_needless_drops(expressions)
         return values
+
+    def _warn_about_needless_drops(self, expressions: list[Expression]) -> None:
+        """Warn about dropped rows in which every term has a value, and which patsy would keep.
+
+        A comparison hides a gap: ``year >= g`` is False where g is missing. That may be meant, as
+        for units that are never treated, or not, so the rows stay out until the formula says.
+        """
+        rows = self.incomplete
+        if rows is None or not rows.size:
+            return
+        gaps = rows.missing(required_by(expressions))
+        defined = np.ones(rows.size, dtype=bool)
+        hiding = []
+        for expression in expressions:
+            touched = any_of((gaps[name] for name in expression.uses if name in gaps), rows.size)
+            if not (touched & defined).any():
+                continue
+            values = attempt(expression.evaluate, rows)
+            defined &= ~touched if values is None else ~gaps_in(values)
+            hiding.append((expression, touched))
+        if not defined.any():
+            return
+        expression = next(each for each, touched in hiding if touched[defined].any())
+        name = next(each for each in expression.uses if each in gaps and gaps[each][defined].any())
+        numeric = rows.variables[name].kind in ("number", "integer")
+        example = "np.inf) does for a year that never comes" if numeric else "...) does"
+        warn(
+            f"{defined.sum():,} rows are dropped because {name!r} is missing, although "
+            f"{expression.code} has a value in them. To keep them, say what a missing value means "
+            f"with fillna, as {dtypes.spell(name)}.fillna({example}. If they should go, drop "
+            f"them from the data first."
+        )
 
     def drop_missing(self, gaps: dict[str, Array]) -> bool:
         """Drop the rows that any mask marks, or raise if asked to. Say whether there were any."""
@@ -124,7 +171,10 @@ class UsedRows:
     def _drop_weightless(
         self, expressions: list[Expression], values: list[Values], groupings: dict[str, list[int]]
     ) -> bool:
-        """A level without weight has no coefficient, so its rows can have no design row."""
+        """Drop the rows of one factor's levels that have no weight. Say whether there were any.
+
+        Such a level has no coefficient, so its rows can have no design row.
+        """
         if self.weights is None or self.weights.all():
             return False
         factors = {
@@ -148,7 +198,10 @@ class UsedRows:
         return False
 
     def _drop_singletons(self, values: list[Values], groupings: dict[str, list[int]]) -> bool:
-        """Its own effect would fix a lone row's rank at the centre, and push the others out."""
+        """Drop the rows that are alone in a fixed effect's group. Say whether there were any.
+
+        Its own effect would fix such a row's rank at the centre, and push the others outwards.
+        """
         if not groupings:
             return False
         counted = np.ones(self.columns.size) if self.weights is None else self.weights > 0
@@ -171,11 +224,28 @@ class UsedRows:
 
     def _keep(self, mask: Array) -> None:
         rows = np.flatnonzero(mask)
-        self.positions, self.columns = self.positions[rows], self.columns.take(rows)
+        self.positions = self.positions[rows]
+        self.columns = self.columns.take(rows)
         self.weights = None if self.weights is None else self.weights[rows]
 
 
+def _learn_variables(
+    table: InputTable, rows: Array | None, expressions: list[Expression], numeric: dict[str, str]
+) -> Columns:
+    """The raw columns that the expressions read, at some `rows` or all, with their kinds."""
+    variables = {}
+    values = {}
+    for name in inputs_of(expressions):
+        raw = table.column(name) if rows is None else take(table.column(name), rows)
+        if name in numeric:
+            raw = dtypes.require_numbers(raw, name, numeric[name])
+        uses = {use for each in expressions for use in each.uses.get(name, ())}
+        variables[name], values[name] = Variable.learn(name, raw, uses)
+    return Columns(variables, values, len(table) if rows is None else len(rows))
+
+
 def _has_groups(factors: list[Values]) -> bool:
+    """Whether a shift with these factors is categorical, with the levels of a fixed effect."""
     if not all(isinstance(each, pd.Series) for each in factors):
         return False
     return max(len(dtypes.used_labels(each)) for each in factors) >= LEAST_LEVELS
@@ -186,6 +256,9 @@ def _groups(values: list[Values], places: list[int]) -> Array:
 
 
 def _gaps(expressions: list[Expression], values: list[Values]) -> dict[str, Array]:
+    """The rows in which each computed expression is undefined, as the log of a negative is."""
     return {
-        e.code: gaps_in(v) for e, v in zip(expressions, values, strict=True) if e.column is None
+        expression.code: gaps_in(each)
+        for expression, each in zip(expressions, values, strict=True)
+        if expression.column is None
     }

@@ -8,7 +8,8 @@ from typing import Any
 
 from vqrmodels._data.text import is_blank
 
-_AWARE = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+# The functions that test for missing values or fill them, and those that choose between values.
+_HANDLING_GAPS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _CHOOSING = {"where", "mask", "select"}
 
 
@@ -18,7 +19,7 @@ def filled_slots(tree: ast.AST, values: Mapping[str, Any]) -> set[str]:
     Among them are the fallbacks, as z is in ``x.fillna(z)``, unless a comparison hides their gaps.
     """
 
-    def called(node: ast.AST) -> str:
+    def function_name(node: ast.AST) -> str:
         function = getattr(node, "func", None)
         if isinstance(function, ast.Name):
             return getattr(values.get(function.id), "__name__", "")
@@ -28,17 +29,25 @@ def filled_slots(tree: ast.AST, values: Mapping[str, Any]) -> set[str]:
     for call in ast.walk(tree):
         if not isinstance(call, ast.Call):
             continue
-        if called(call) in _AWARE:
-            subject = call.func if isinstance(call.func, ast.Attribute) else [*call.args, call][0]
-            filled |= {node.id for node in ast.walk(subject) if isinstance(node, ast.Name)}
-        if called(call) in _AWARE | _CHOOSING and not _AWARE.isdisjoint(
-            map(called, ast.walk(call))
-        ):
+        name = function_name(call)
+        if name in _HANDLING_GAPS:
+            filled |= {node.id for node in ast.walk(_subject(call)) if isinstance(node, ast.Name)}
+            filled.update(_passed_through(call))
+        elif name in _CHOOSING and _HANDLING_GAPS.intersection(map(function_name, ast.walk(call))):
+            # np.where(x.isna(), z, x) fills x, but np.where(x > 0, z, x) does not.
             filled.update(_passed_through(call))
     return filled
 
 
+def _subject(call: ast.Call) -> ast.AST:
+    """What a call acts on: the object whose method it is, or else its first argument."""
+    if isinstance(call.func, ast.Attribute):
+        return call.func
+    return call.args[0] if call.args else call
+
+
 def _passed_through(node: ast.AST) -> Iterator[str]:
+    """The names whose missing values reach the result. A comparison turns them into False."""
     if isinstance(node, ast.Name):
         yield node.id
     elif not isinstance(node, ast.Compare):
@@ -50,6 +59,7 @@ def names_blank(tree: ast.AST) -> bool:
     """Whether code treats empty text as a value, as ``g == ""`` and ``Treatment("")`` do."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Call):
+            # In a method of an accessor, as in g.str.replace(" ", ""), empty text is no label.
             cleans = isinstance(node.func, ast.Attribute) and hasattr(node.func.value, "attr")
             given = [] if cleans else [*node.args[:1], *(each.value for each in node.keywords)]
         elif isinstance(node, ast.Compare | ast.List | ast.Tuple | ast.Set | ast.Dict):

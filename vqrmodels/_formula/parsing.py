@@ -11,7 +11,7 @@ from typing import Any
 import patsy
 
 from vqrmodels._errors import InputError
-from vqrmodels._formula.spelling import STRING, lost_arithmetic
+from vqrmodels._formula.spelling import STRING, lost_arithmetic, mask_strings
 
 _ESCAPE = re.compile(r"_u([0-9a-f]{6})_")
 QUOTE_HINT = (
@@ -26,7 +26,7 @@ def parse(formula: str) -> tuple[list[str], list[tuple[str, ...]]]:
             f'The formula must be a string such as "y1 + y2 ~ x", not {type(formula).__name__}.'
         )
     text = _escape(formula)
-    tilde = STRING.sub(lambda match: "_" * len(match[0]), text).find("~")
+    tilde = mask_strings(text).find("~")
     if tilde < 0 or not text[:tilde].strip():
         raise InputError(f'The formula {formula!r} names no outcomes. Write "y1 + y2 ~ x".')
     terms = _terms(text[tilde + 1 :], f"the formula {formula!r}")
@@ -55,10 +55,11 @@ def parse_shift(shift: Any) -> tuple[str | None, list[tuple[str, ...]]]:
 def lost_powers(text: str) -> dict[str, tuple[str, str]]:
     """The factors of a formula or shift whose power patsy drops: as written, and as meant."""
     text = _escape(text)
-    text = text[STRING.sub(lambda match: "_" * len(match[0]), text).find("~") + 1 :]
+    tilde = mask_strings(text).find("~")
+    terms = text[tilde + 1 :]
     return {
         _unescape(patsy.EvalFactor(code).code): (_unescape(written), _unescape(meant))
-        for code, written, meant in lost_arithmetic("~" + text)
+        for code, written, meant in lost_arithmetic("~" + terms)
     }
 
 
@@ -80,6 +81,8 @@ def _reading(what: str) -> Iterator[None]:
 
 
 def _outcomes(left: str) -> list[str]:
+    """The code of each outcome. Python parses it, so that the order and any repeats are kept."""
+
     def summands(node: ast.expr) -> list[ast.expr]:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
             return summands(node.left) + summands(node.right)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from vqrmodels._data.table import Table, is_scalar
+from vqrmodels._data.table import InputTable, is_scalar
 from vqrmodels._errors import InputError, unknown
 from vqrmodels._storage.codec import is_savable
 
@@ -56,7 +56,7 @@ class Scope:
 class CallerScope(Scope):
     """A scope that binds each name on first use: to the data, else to the caller's variable."""
 
-    def __init__(self, table: Table, namespace: Mapping[str, Any]) -> None:
+    def __init__(self, table: InputTable, namespace: Mapping[str, Any]) -> None:
         super().__init__()
         self.table = table
         self.namespace = namespace
@@ -71,7 +71,10 @@ class CallerScope(Scope):
                 return None
             self.table.added[name] = self.namespace[name]
         width = self.table.width(column)
-        self.columns[name] = column if width is None else [f"{column}[{j}]" for j in range(width)]
+        if width is None:
+            self.columns[name] = column
+        else:
+            self.columns[name] = [f"{column}[{j}]" for j in range(width)]
         return self.columns[name]
 
     def value(self, name: str, called: bool = False) -> Any:
@@ -98,6 +101,7 @@ class CallerScope(Scope):
         return unknown("column", name, self.table.names) + hint
 
     def _is_per_row(self, value: Any, name: str) -> bool:
+        """Whether a caller's variable has a value for each row of the data, by length or label."""
         if is_scalar(value) or isinstance(value, Mapping | set) or not hasattr(value, "__len__"):
             return False
         if hasattr(type(value), "columns") and len(value) == len(self.table):

@@ -10,8 +10,15 @@ from patsy.parse_formula import parse_formula
 
 STRING = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _NAME = r"[^\W\d]\w*"
-_CALL = re.compile(rf"(?<![\w.])(?=(({_NAME}(?:\.\w+)*)\s*\(((?:[^()]|\([^()]*\))*)\)))")
-_PREFIXED = re.compile(rf"(?<![\w.])(c|i|i?b(\d+)|ibn|[LFDlfd]\d*)\.({_NAME})")
+# The whole match is a lookahead, so that calls inside other calls are found too.
+_CALL = re.compile(
+    rf"(?<![\w.])(?=(?P<call>(?P<function>{_NAME}(?:\.\w+)*)\s*"
+    r"\((?P<arguments>(?:[^()]|\([^()]*\))*)\)))"
+)
+# Stata's operators: c.x, i.x, ib2.x and ibn.x, and the lag, lead and difference L.x, F.x and D.x.
+_PREFIXED = re.compile(
+    rf"(?<![\w.])(?P<prefix>c|i|i?b(?P<base>\d+)|ibn|[LFDlfd]\d*)\.(?P<column>{_NAME})"
+)
 _NUMPY = [
     "log",
     "log10",
@@ -39,6 +46,7 @@ def _natural_spline(x: str, df: str = "", *_: str) -> str:
     return f'cr({x}, df={count[1] if count else 4}, constraints="center")'
 
 
+# R's and Stata's functions, each with what writes its patsy spelling from its arguments' text.
 _FUNCTIONS: dict[str, Callable[..., str]] = {
     **dict.fromkeys(("factor", "as.factor", "as_factor", "ordered", "i"), lambda x, *_: f"C({x})"),
     **dict.fromkeys(("ns", "splines.ns", "s", "rcs"), _natural_spline),
@@ -58,6 +66,11 @@ _FUNCTIONS: dict[str, Callable[..., str]] = {
 }
 
 
+def mask_strings(text: str) -> str:
+    """The text with its string literals blanked out, and every position unchanged."""
+    return STRING.sub(lambda match: "_" * len(match[0]), text)
+
+
 def advice(
     text: str, columns: Collection[str], defined: Callable[[str], bool], used: Collection[str]
 ) -> str | None:
@@ -66,24 +79,29 @@ def advice(
     `defined` says whether the user has a function of some name, and `used` lists the columns
     that the formula has named so far.
     """
-    bare = STRING.sub(lambda match: "_" * len(match[0]), text)
+    bare = mask_strings(text)
+    # An unquoted column with symbols in its name is the likelier cause, and has its own hint.
     if any(not name.isidentifier() and len(name) > 1 and name in bare for name in columns):
         return None
     if "#" in bare:
         return f"That is Stata's notation. Write {_from_stata(text)}."
-    if re.search(r"\|\s*\||\|[^~]*~[^~]*$", bare):
+    if re.search(r"\|\s*\||\|[^~]*~[^~]*$", bare):  # lme4's ||, or fixest's | x ~ instrument
         return bar_advice(text)
     for match in _PREFIXED.finditer(bare):
-        if match[3] in columns and match[1][0] in "LFDlfd":
+        if match["column"] not in columns:
+            continue
+        if match["prefix"][0] in "LFDlfd":
             return f"Compute the lag, lead or difference {match[0]} as a column first, by shift()."
-        if match[3] in columns:
-            return f"That is Stata's notation. Write {_from_stata(text)}."
+        return f"That is Stata's notation. Write {_from_stata(text)}."
     for match in _CALL.finditer(bare):
-        if match[2] in _FUNCTIONS and match[3].strip() and not defined(match[2]):
-            args = re.split(r",(?![^()\[\]]*[)\]])", text[slice(*match.span(3))])
-            meant = _FUNCTIONS[match[2]](*map(str.strip, args))
-            return f"Write {meant} for {text[slice(*match.span(1))]}."
-    if re.search(r"(^|[~+*:(-])\s*\.\s*($|[+*:)^-])", bare):
+        function = match["function"]
+        if function in _FUNCTIONS and match["arguments"].strip() and not defined(function):
+            written = text[slice(*match.span("call"))]
+            arguments = text[slice(*match.span("arguments"))]
+            args = re.split(r",(?![^()\[\]]*[)\]])", arguments)  # at commas outside brackets
+            meant = _FUNCTIONS[function](*map(str.strip, args))
+            return f"Write {meant} for {written}."
+    if re.search(r"(^|[~+*:(-])\s*\.\s*($|[+*:)^-])", bare):  # R's dot for all other columns
         return _all_columns([name for name in columns if name not in used])
     if power := re.search(r"(?<![\w.])(\([^()]*\+[^()]*\))\s*\^\s*(\d+)", bare):
         terms = text[slice(*power.span(1))]
@@ -114,16 +132,22 @@ def bar_advice(code: str) -> str:
 
 
 def _from_stata(text: str) -> str:
-    def plain(match: re.Match[str]) -> str:
-        if match[2]:
-            return f"C({match[3]}, Treatment({match[2]}))"
-        return {"c": match[3], "i": f"C({match[3]})", "ibn": f"C({match[3]})"}.get(
-            match[1], match[0]
-        )
+    """Translate Stata's factor variables and its interactions # and ##."""
 
+    def without_prefix(match: re.Match[str]) -> str:
+        column = match["column"]
+        if match["base"]:
+            return f"C({column}, Treatment({match['base']}))"
+        if match["prefix"] in ("i", "ibn"):
+            return f"C({column})"
+        return column if match["prefix"] == "c" else match[0]
+
+    # A variable interacted with itself is its square in Stata, but just the variable in patsy.
     text = re.sub(rf"\bc\.({_NAME})\s*##\s*c\.\1\b", r"\1 + I(\1**2)", text)
     text = re.sub(rf"\bc\.({_NAME})\s*#\s*c\.\1\b", r"I(\1**2)", text)
-    return re.sub(r"\s*##\s*", "*", _PREFIXED.sub(plain, text)).replace("#", ":").strip()
+    text = _PREFIXED.sub(without_prefix, text)
+    text = re.sub(r"\s*##\s*", "*", text)
+    return text.replace("#", ":").strip()
 
 
 def _all_columns(columns: list[str]) -> str:

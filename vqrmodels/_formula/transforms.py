@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from vqrmodels import _options
 from vqrmodels._errors import InputError, warn
 from vqrmodels._types import Array
 
@@ -30,27 +31,30 @@ def transform(
     """Apply a transform, learning its state if there is none. Rows with NaN stay NaN."""
     if "x" in options:
         args = (options.pop("x"), *args)
-    count = len(args) if name == "te" else 1
-    inputs = [np.asarray(each, dtype=float) for each in args[:count]]
+    # All the positional arguments of te() are data. For the others, only the first is.
+    n_inputs = len(args) if name == "te" else 1
+    inputs = [np.asarray(each, dtype=float) for each in args[:n_inputs]]
     if any(np.isinf(each).any() for each in inputs):
         raise InputError(
             f"The values inside {code} are infinite in some rows, as the log of zero is. Drop "
             f"those rows or change the transform."
         )
-    gaps = np.any([np.isnan(each).reshape(len(each), -1).any(axis=1) for each in inputs], axis=0)
+    gaps_by_input = [np.isnan(each).reshape(len(each), -1).any(axis=1) for each in inputs]
+    gaps = np.any(gaps_by_input, axis=0)
     if gaps.any():
         inputs = [each[~gaps] for each in inputs]
     learn, apply = _STEPS[name]
     if state is None:
         if gaps.all():
             raise InputError(f"No rows are left: the values inside {code} are all missing.")
-        state = {"transform": name, **learn(code, *inputs, *args[count:], **options)}
+        state = {"transform": name, **learn(code, *inputs, *args[n_inputs:], **options)}
     if gaps.all():
         return np.full((len(gaps), *state["shape"]), np.nan), state
     values = apply(code, state, *inputs)
     state.setdefault("shape", list(values.shape[1:]))
     if gaps.any():
-        values, known = np.full((len(gaps), *values.shape[1:]), np.nan), values
+        known = values
+        values = np.full((len(gaps), *known.shape[1:]), np.nan)
         values[~gaps] = known
     return (pd.Series(values, copy=False) if values.ndim == 1 else values), state
 
@@ -117,10 +121,11 @@ def _learn_bs(
     least = degree + bool(include_intercept)
     if df is not None and df < least:
         raise InputError(f"In {code}, df must be at least {least}. Raise it or lower degree.")
-    count = None if df is None else int(df - least)
+    # Each inner knot adds one column. As in patsy, they are evenly spaced quantiles of x.
+    n_inner = None if df is None else int(df - least)
     if knots is None:
-        knots = np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1]) if count else []
-    knots = _all_knots(code, x, knots, count, lower_bound, upper_bound)
+        knots = np.percentile(x, 100 * np.linspace(0, 1, n_inner + 2)[1:-1]) if n_inner else []
+    knots = _all_knots(code, x, knots, n_inner, lower_bound, upper_bound)
     if (outside := _outside(x, knots[0], knots[-1])).any():
         raise InputError(
             f"The value {x[outside][0]:.10g} is outside the knots of {code}, {knots[0]:.10g} to "
@@ -134,13 +139,17 @@ def _learn_bs(
 
 
 def _apply_bs(code: str, state: State, x: Array) -> Array:
+    """The B-spline basis at x. Beyond the boundary knots it continues along its tangent."""
     from scipy.interpolate import BSpline
 
     lower, upper = state["knots"][[0, -1]]
     degree = state["degree"]
     knots = np.r_[[lower] * degree, state["knots"], [upper] * degree]
-    coefficients = np.eye(len(knots) - degree - 1)[:, 0 if state["include_intercept"] else 1 :]
-    spline, x = BSpline(knots, coefficients, degree), x.reshape(len(x))
+    # With the identity for coefficients, one spline gives every function of the basis at once.
+    first = 0 if state["include_intercept"] else 1
+    coefficients = np.eye(len(knots) - degree - 1)[:, first:]
+    spline = BSpline(knots, coefficients, degree)
+    x = x.reshape(len(x))
     nearest = np.clip(x, lower, upper)
     basis = spline(nearest)
     if (outside := _outside(x, lower, upper)).any():
@@ -163,6 +172,8 @@ def _warn_outside(code: str, lower: float, upper: float) -> None:
 
 
 def _cubic_learner(cyclic: bool) -> Callable[..., State]:
+    """The function that learns the state of cr(), or of cc() if the spline is `cyclic`."""
+
     def learn(
         code: str,
         x: Array,
@@ -172,8 +183,10 @@ def _cubic_learner(cyclic: bool) -> Callable[..., State]:
         upper_bound: float | None = None,
         constraints: Any = None,
     ) -> State:
+        # The basis has a column for each knot, the two bounds among them. It loses one for each
+        # constraint, and one more if it is cyclic. That gives the count of inner knots.
         lost = 0 if constraints is None else len(np.atleast_2d(constraints))
-        count = None if df is None else df - 2 + lost + cyclic
+        count = None if df is None else _options.whole(df) - 2 + lost + cyclic
         if (count is None and knots is None) or (count is not None and not 0 < count < len(x)):
             raise InputError(
                 f"{code} needs knots, or a df of at least {3 - lost - cyclic} and below the "
@@ -216,6 +229,7 @@ def _apply_te(code: str, state: State, *margins: Array) -> Array:
 def _all_knots(
     code: str, x: Array, inner: Any, count: int | None, lower: float | None, upper: float | None
 ) -> Array:
+    """The lower bound, the `inner` knots and the upper bound. `df` has asked for `count` inner."""
     inner = np.sort(np.asarray(inner, dtype=float).ravel())
     if count is not None and count != len(inner):
         raise InputError(f"In {code}, df implies {count} knots, not {len(inner)}. Give only one.")
@@ -235,13 +249,17 @@ def _all_knots(
 
 
 def _projection(constraints: Any, basis: Callable[[], Array]) -> Array | None:
-    """A basis of the coefficients that satisfy the constraints."""
+    """A basis of the coefficients b that satisfy the constraints C b = 0.
+
+    It is the null space of C, read from the full QR decomposition of its transpose, as in patsy.
+    """
     if constraints is None:
         return None
     if isinstance(constraints, str) and constraints == "center":
         constraints = basis().mean(axis=0)
     matrix = np.atleast_2d(np.asarray(constraints, dtype=float))
-    return np.ascontiguousarray(np.linalg.qr(matrix.T, mode="complete")[0][:, len(matrix) :])
+    orthogonal, _ = np.linalg.qr(matrix.T, mode="complete")
+    return np.ascontiguousarray(orthogonal[:, len(matrix) :])
 
 
 def _project(basis: Array, state: State) -> Array:

@@ -12,7 +12,8 @@ from vqrmodels._errors import InputError
 from vqrmodels._grid.laws import Law
 from vqrmodels._types import Array
 
-_EDGE = 1e-4  # the uniform ranks 0 and 1 are read as the normal scores of this and 1 less this
+# The uniform ranks 0 and 1 have no finite normal scores, so they get those of _EDGE and 1 - _EDGE.
+_EDGE = 1e-4
 
 
 class Grid(ABC):
@@ -24,7 +25,11 @@ class Grid(ABC):
     """
 
     def __init__(self, law: Law, points: Array, mass: Array, nodes: Array, label: str) -> None:
-        self.law, self.points, self.mass, self.nodes, self.label = law, points, mass, nodes, label
+        self.law = law
+        self.points = points
+        self.mass = mass
+        self.nodes = nodes
+        self.label = label
         self.m, self.d = points.shape
 
     shape: tuple[int, ...] | None = None
@@ -57,13 +62,17 @@ class Grid(ABC):
         """Row ``i * d + j`` turns potentials into component j of their gradient at ``u[i]``."""
         return self.interpolation(u) @ self.slopes
 
-    def to_chart(self, u: Array) -> Array:
-        """Coordinates of about unit spread in which quantiles are nearest to linear."""
+    def to_standard(self, u: Array) -> Array:
+        """Ranks in coordinates of about unit spread, in which quantiles are nearest to linear.
+
+        These are normal scores for the uniform law, and standardised ranks for the others.
+        """
         if self.law.name == "uniform":
             return special.ndtri(_EDGE + (1 - 2 * _EDGE) * u)
         return (u - self.law.centre) / self.spread
 
-    def from_chart(self, z: Array) -> Array:
+    def from_standard(self, z: Array) -> Array:
+        """The inverse of `to_standard`, held within the law's bounds."""
         if self.law.name == "uniform":
             return np.clip((special.ndtr(z) - _EDGE) / (1 - 2 * _EDGE), 0.0, 1.0)
         return np.clip(z * self.spread + self.law.centre, self.law.lower, self.law.upper)
@@ -71,7 +80,8 @@ class Grid(ABC):
     @property
     def spread(self) -> Array:
         """The nodes' standard deviation on each axis."""
-        return np.sqrt(self.mass @ (self.nodes - self.mass @ self.nodes) ** 2)
+        centred = self.nodes - self.mass @ self.nodes
+        return np.sqrt(self.mass @ centred**2)
 
     def checked(self, u: Any, missing: bool = False) -> Array:
         """A user's rank or ranks as (k, d); None is the centre. `missing` admits NaN rows."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from vqrmodels import _options
 from vqrmodels import reference as references
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._grid.base import Grid
@@ -25,6 +26,7 @@ _NAMED = {
     "ball": references.Ball,
     "sobol": references.Sobol,
 }
+# The default grid is the finest that keeps within these three limits.
 _ROWS_PER_UNKNOWN = 3
 _MOST_UNKNOWNS = 4000
 _POINTS_PER_ROW = 3  # pairwise points cost time and no unknowns, and few rows gain little from them
@@ -46,7 +48,8 @@ _MOST_FREE_AXES = 3  # with more outcomes, a lattice is the default only for pai
 def _affordable(size: Size, m: int) -> bool:
     """Whether there are rows enough for m points. Terms that only shift do not count."""
     constant, term = size.dimensions(m)
-    unknowns = constant + (size.p - 1) * (term if term > size.d else 0)
+    only_shifts = term <= size.d
+    unknowns = constant if only_shifts else constant + (size.p - 1) * term
     rows = size.n if size.effective is None else size.effective
     most = min(rows / _ROWS_PER_UNKNOWN, _MOST_UNKNOWNS)
     return unknowns <= most + 1e-6 and m <= _POINTS_PER_ROW * rows + 1e-6
@@ -88,6 +91,7 @@ def build_grid(reference: Any, grid: Any, size: Size, pairwise: bool = False) ->
         built = _sobol(CONTINUOUS[reference.distribution](size.d), m, reference.seed, size)
     else:
         built = _on_points(reference, size)
+    # If functions of one rank already span every function on the points, pairs restrict nothing.
     if pairwise and size.d > 1 and sum(axis_levels(built)) - size.d >= built.m - 1:
         raise InputError(
             f"pairwise=True needs points that share their coordinates, as a lattice's do: on those "
@@ -101,7 +105,10 @@ def favours_an_axis(grid: Grid) -> bool:
     """Whether the law treats its axes alike but its points do not, as Sobol points do not."""
     if grid.shape is not None or grid.law.name not in CONTINUOUS or grid.d == 1:
         return False
-    return grid.d > 2 or set(map(tuple, grid.points)) != set(map(tuple, grid.points[:, ::-1]))
+    if grid.d > 2:
+        return True
+    swapped = grid.points[:, ::-1]
+    return set(map(tuple, grid.points)) != set(map(tuple, swapped))
 
 
 def with_axes_given_to(grid: Grid, outcomes: Array) -> Grid:
@@ -123,6 +130,7 @@ def _reference(reference: Any) -> Any:
 
 
 def _on_axes(law: Law, grid: Any, size: Size, pairwise: bool) -> Grid:
+    """The grid of the uniform or the normal law: a lattice, or Sobol points for many outcomes."""
     d = law.d
     if grid is None and d > _MOST_FREE_AXES and not pairwise:
         return _sobol(law, default_points(size), 0, size)
@@ -143,9 +151,11 @@ def _on_axes(law: Law, grid: Any, size: Size, pairwise: bool) -> Grid:
 
 def _axes(grid: Any, d: int) -> list[Any]:
     """One whole number or one increasing array per outcome."""
-    given = [grid] * d if np.isscalar(grid) or not hasattr(grid, "__len__") else list(grid)
+    grid = _options.whole(grid)
+    is_one_number = np.isscalar(grid) or not hasattr(grid, "__len__")
+    given = [grid] * d if is_one_number else list(grid)
     if d == 1 and len(given) > 1 and all(isinstance(value, float) for value in given):
-        given = [given]
+        given = [given]  # the points of the only axis, without a list around them
     if len(given) != d:
         raise InputError(
             f"grid has {len(given)} entries for {d} outcome(s). Give one number of points, one "
@@ -153,8 +163,9 @@ def _axes(grid: Any, d: int) -> list[Any]:
         )
     axes: list[Any] = []
     for axis in given:
-        if isinstance(axis, numbers.Integral) and int(axis) >= 2:
-            axes.append(int(axis))
+        count = _options.whole(axis)
+        if isinstance(count, numbers.Integral) and int(count) >= 2:
+            axes.append(int(count))
             continue
         try:
             points = np.array(axis, dtype=float)
@@ -184,13 +195,19 @@ def _ball(law: Law, grid: Any, size: Size) -> Grid:
 
 
 def _disc(m: int) -> Array:
-    """Even points that swapping the axes maps to themselves: half a sunflower, and its image."""
-    half, centre = divmod(m, 2)
-    radius = np.sqrt((2 * np.arange(half) + 1 + centre) / m)
-    turns = np.argsort(np.argsort((np.arange(half) + 0.5) * (np.sqrt(5) - 1) / 2 % 1))
-    angle = np.pi / 4 + np.pi * (turns + 0.5) / half
+    """Even points of the unit disc that swapping the axes maps to themselves.
+
+    They are a Fibonacci (sunflower) spiral on one side of the diagonal, its mirror image, and the
+    centre if m is odd.
+    """
+    half, n_central = divmod(m, 2)
+    radius = np.sqrt((2 * np.arange(half) + 1 + n_central) / m)  # rings of equal area
+    # The angles are evenly spaced, and are dealt to the rings in the golden ratio's order.
+    golden = (np.arange(half) + 0.5) * (np.sqrt(5) - 1) / 2 % 1
+    places = np.argsort(np.argsort(golden))
+    angle = np.pi / 4 + np.pi * (places + 0.5) / half
     points = radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
-    return np.vstack([np.zeros((centre, 2)), points, points[:, ::-1]])
+    return np.vstack([np.zeros((n_central, 2)), points, points[:, ::-1]])
 
 
 def _sobol(law: Law, m: int, seed: int, size: Size) -> Grid:
@@ -202,9 +219,11 @@ def _sobol(law: Law, m: int, seed: int, size: Size) -> Grid:
 
 
 def _on_points(reference: references.Points | references.Empirical, size: Size) -> Grid:
+    """The grid of the user's own points, or of a sample that is merged into few enough of them."""
     d = size.d
     if isinstance(reference, references.Points):
-        points, mass = np.asarray(reference.points), np.asarray(reference.mass)
+        points = np.asarray(reference.points)
+        mass = np.asarray(reference.mass)
         most = len(points)
     else:
         points, which = np.unique(reference.sample, axis=0, return_inverse=True)
@@ -213,7 +232,8 @@ def _on_points(reference: references.Points | references.Empirical, size: Size) 
     if points.shape[1] != d:
         raise InputError(f"The reference has {points.shape[1]} column(s) for {d} outcome(s).")
     size.check(min(most, len(points)))
-    lower, upper = points.min(axis=0), points.max(axis=0)
+    lower = points.min(axis=0)
+    upper = points.max(axis=0)
     if len(points) > most:
         points, mass = coarsen(points, mass, max(most, d + 2))
     law = DiscreteLaw(points, mass, lower, upper)

@@ -13,9 +13,11 @@ from vqrmodels._grid.laws import Law
 from vqrmodels._types import Array
 
 _TAIL_BASE = 0.5  # a tail's slope is measured over at least this many normal scores
-_SIDEWAYS = 3.0  # a normal rank's effect on the other outcomes is held constant past this
+_CROSS_LIMIT = 3.0  # a normal rank's effect on the other outcomes is held constant past this
 
+# Linear interpolation on one axis: the lower knot, the upper knot, and the upper one's weight.
 _Bracket = tuple[Array, Array, Array]
+# One term of an interpolant: a weight, and the position in the table that it multiplies.
 _Entry = tuple[Array | float, Array | int]
 
 
@@ -24,6 +26,7 @@ def centres(law: Law, size: int) -> Array:
     if law.name == "uniform":
         return (np.arange(size) + 0.5) / size
     edges = special.ndtri(np.arange(size + 1) / size)
+    # A standard normal's mean between a and b is (pdf(a) - pdf(b)) / P(a < Z < b).
     return -np.diff(np.exp(-(edges**2) / 2)) * size / math.sqrt(2 * math.pi)
 
 
@@ -42,13 +45,15 @@ class Lattice(Grid):
     shape: tuple[int, ...]
 
     def __init__(self, law: Law, axes: list[Array], pairwise: bool = False) -> None:
-        self.axes, self.pairwise = axes, pairwise and len(axes) > 3
+        self.axes = axes
+        self.pairwise = pairwise and len(axes) > 3  # with fewer axes, planes save no entries
         self.shape = tuple(len(axis) for axis in axes)
         self._centres = [centres(law, size) for size in self.shape]
         self._boundaries = [law.from_cube(np.arange(1, size) / size) for size in self.shape]
         m = math.prod(self.shape)
         label = " x ".join(map(str, self.shape))
-        super().__init__(law, _product(axes), np.full(m, 1 / m), _product(self._centres), label)
+        nodes = _product(self._centres)
+        super().__init__(law, _product(axes), np.full(m, 1 / m), nodes, label)
 
     @cached_property
     def slopes(self) -> sparse.csr_array:
@@ -58,16 +63,18 @@ class Lattice(Grid):
         return self._along_axes(2, [np.full(size - 2, float(size)) for size in self.shape])
 
     def _along_axes(self, order: int, factors: list[Array]) -> sparse.csr_array:
-        """Stack each axis' differences of `order`, times that axis' factors."""
+        """Stack each axis' finite differences of `order`, times that axis' factors."""
         index = np.arange(self.m).reshape(self.shape)
-        signs = np.diff(np.eye(order + 1), order)[:, 0]
-        weights, columns = [], []
+        stencil = np.diff(np.eye(order + 1), order)[:, 0]  # [-1, 1], or [1, -2, 1]
+        weights = []
+        columns = []
         for j, factor in enumerate(factors):
-            window = index.take(np.arange(len(factor))[:, None] + np.arange(order + 1), axis=j)
-            factor = factor.reshape(-1, *[1] * (self.d - j))
-            window = np.moveaxis(window, j + 1, -1)
+            # Every run of order + 1 neighbours along axis j, with the run on a new last axis.
+            runs = np.arange(len(factor))[:, None] + np.arange(order + 1)
+            window = np.moveaxis(index.take(runs, axis=j), j + 1, -1)
+            scaled = factor.reshape(-1, *[1] * (self.d - j)) * stencil
             columns.append(window.reshape(-1, order + 1))
-            weights.append(np.broadcast_to(factor * signs, window.shape).reshape(-1, order + 1))
+            weights.append(np.broadcast_to(scaled, window.shape).reshape(-1, order + 1))
         return rows_of(np.vstack(weights), np.vstack(columns), self.m)
 
     @property
@@ -76,39 +83,47 @@ class Lattice(Grid):
 
     def interpolation(self, u: Array) -> sparse.csr_array:
         count, d = u.shape
-        sideways = [
-            _bracket(self._centres[j], np.clip(u[:, j], -_SIDEWAYS, _SIDEWAYS)) for j in range(d)
-        ]
-        shape = count, d, self.entries_per_rank // d
-        weights, columns = np.empty(shape), np.empty(shape, np.int32)
+        limited = np.clip(u, -_CROSS_LIMIT, _CROSS_LIMIT)
+        across = [_bracket(self._centres[j], limited[:, j]) for j in range(d)]
+        shape = (count, d, self.entries_per_rank // d)
+        weights = np.empty(shape)
+        columns = np.empty(shape, np.int32)
         offset = 0
         for j in range(d):
+            # Component j is tabulated at the cells' boundaries on axis j, which are one fewer than
+            # the cells, and at their centres on the other axes.
             sizes = [size - (axis == j) for axis, size in enumerate(self.shape)]
-            brackets = [*sideways[:j], self._own_bracket(j, u[:, j]), *sideways[j + 1 :]]
+            brackets = [*across[:j], self._own_bracket(j, u[:, j]), *across[j + 1 :]]
             entries = _planes(brackets, sizes, j) if self.pairwise else _corners(brackets, sizes)
             for k, (weight, index) in enumerate(entries):
-                weights[:, j, k], columns[:, j, k] = weight, index + offset
+                weights[:, j, k] = weight
+                columns[:, j, k] = index + offset
             offset += math.prod(sizes)
         return rows_of(weights, columns, offset)
 
     def _own_bracket(self, j: int, u: Array) -> _Bracket:
+        """Interpolate between the boundaries of axis j, and extrapolate in normal scores."""
         boundaries = self._boundaries[j]
         last = len(boundaries) - 1
-        if not last:
+        if last == 0:  # two cells share one boundary, so the component is constant on this axis
             return np.zeros(len(u), int), np.zeros(len(u), int), np.zeros(len(u))
         low, high, share = _bracket(boundaries, u)
-        scores = self.to_chart(boundaries)
+        scores = self.to_standard(boundaries)
+        # On a fine lattice, the slope between the two outermost boundaries would be too noisy.
         base = min(int(np.searchsorted(scores, scores[0] + _TAIL_BASE)), last)
-        for tail, a, b in ((u < boundaries[0], 0, base), (u > boundaries[-1], last - base, last)):
-            low[tail], high[tail] = a, b
-            share[tail] = (self.to_chart(u[tail]) - scores[a]) / (scores[b] - scores[a])
+        lower_tail = (u < boundaries[0], 0, base)
+        upper_tail = (u > boundaries[-1], last - base, last)
+        for in_tail, a, b in (lower_tail, upper_tail):
+            low[in_tail] = a
+            high[in_tail] = b
+            share[in_tail] = (self.to_standard(u[in_tail]) - scores[a]) / (scores[b] - scores[a])
         return low, high, share
 
-    def to_chart(self, u: Array) -> Array:
-        return super().to_chart(u) if self.law.name == "uniform" else u
+    def to_standard(self, u: Array) -> Array:
+        return super().to_standard(u) if self.law.name == "uniform" else u
 
-    def from_chart(self, z: Array) -> Array:
-        return super().from_chart(z) if self.law.name == "uniform" else z
+    def from_standard(self, z: Array) -> Array:
+        return super().from_standard(z) if self.law.name == "uniform" else z
 
 
 def _corners(brackets: list[_Bracket], sizes: list[int]) -> list[_Entry]:

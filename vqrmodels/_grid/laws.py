@@ -20,7 +20,9 @@ class Law(ABC):
     """The support, in words."""
 
     def __init__(self, centre: Array, lower: Array, upper: Array) -> None:
-        self.centre, self.lower, self.upper = centre, lower, upper
+        self.centre = centre
+        self.lower = lower
+        self.upper = upper
         self.d = len(centre)
 
     def contains(self, u: Array) -> Array:
@@ -60,9 +62,12 @@ class Law(ABC):
         def excess(value: float) -> float:
             return float(self.marginal_cdf(np.full((1, self.d), value))[0, axis]) - probability
 
-        low, high = self.lower[axis], self.upper[axis]
-        if excess(low) >= 0 or excess(high) <= 0:
-            return float(low if excess(low) >= 0 else high)
+        low = self.lower[axis]
+        high = self.upper[axis]
+        if excess(low) >= 0:
+            return float(low)
+        if excess(high) <= 0:
+            return float(high)
         return float(optimize.brentq(excess, low, high, xtol=1e-14 * (high - low)))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
@@ -70,7 +75,10 @@ class Law(ABC):
 
 
 class UniformLaw(Law):
-    name, support = "uniform", "every coordinate between 0 and 1"
+    """Uniform on the unit cube. Its central regions are cubes."""
+
+    name = "uniform"
+    support = "every coordinate between 0 and 1"
 
     def __init__(self, d: int) -> None:
         super().__init__(np.full(d, 0.5), np.zeros(d), np.ones(d))
@@ -95,7 +103,10 @@ class UniformLaw(Law):
 
 
 class NormalLaw(Law):
-    name, support = "normal", "every coordinate finite"
+    """Standard normal, so that the squared radius is chi-squared. Searches stop at `edge`."""
+
+    name = "normal"
+    support = "every coordinate finite"
 
     def __init__(self, d: int, edge: float = 8.0) -> None:
         super().__init__(np.zeros(d), np.full(d, -edge), np.full(d, edge))
@@ -123,7 +134,10 @@ class NormalLaw(Law):
 
 
 class BallLaw(UniformLaw):
-    name, support = "ball", "a length of at most 1"
+    """Uniform on the unit ball. As on the cube, the probability within a radius r is ``r**d``."""
+
+    name = "ball"
+    support = "a length of at most 1"
 
     def __init__(self, d: int) -> None:
         Law.__init__(self, np.zeros(d), -np.ones(d), np.ones(d))
@@ -137,13 +151,17 @@ class BallLaw(UniformLaw):
     def from_cube(self, uniform: Array) -> Array:
         normal = special.ndtri(uniform)
         length = np.maximum(self.radius(normal), 1e-300)
-        return normal * (special.chdtr(self.d, length**2) ** (1 / self.d) / length)[:, None]
+        # Keep the normal vector's direction, and move it to the radius of the same probability.
+        radius = special.chdtr(self.d, length**2) ** (1 / self.d)
+        return normal * (radius / length)[:, None]
 
     def density(self, u: Array) -> Array:
         return np.full(len(u), math.gamma(self.d / 2 + 1) / np.pi ** (self.d / 2))
 
     def marginal_cdf(self, u: Array) -> Array:
-        return special.betainc((self.d + 1) / 2, (self.d + 1) / 2, np.clip((u + 1) / 2, 0, 1))
+        # One coordinate, rescaled to the unit interval, has a symmetric beta distribution.
+        shape = (self.d + 1) / 2
+        return special.betainc(shape, shape, np.clip((u + 1) / 2, 0, 1))
 
     def radius(self, u: Array) -> Array:
         return np.linalg.norm(u, axis=1)
@@ -156,11 +174,13 @@ class DiscreteLaw(Law):
 
     def __init__(self, points: Array, mass: Array, lower: Array, upper: Array) -> None:
         super().__init__(mass @ points, lower, upper)
-        self.points, self.mass = points, mass
+        self.points = points
+        self.mass = mass
         ranges = ", ".join(f"{low:g} to {high:g}" for low, high in zip(lower, upper, strict=True))
         self.support = f"coordinates within the reference's range ({ranges})"
         centred = points - self.centre
-        self._whiten = np.linalg.inv(np.linalg.cholesky((centred.T * mass) @ centred)).T
+        covariance = (centred.T * mass) @ centred
+        self._whiten = np.linalg.inv(np.linalg.cholesky(covariance)).T
         self._radii, self._levels = _midpoint_cdf(self.radius(points), mass)
 
     def from_cube(self, uniform: Array) -> Array:

@@ -8,7 +8,10 @@ import numpy as np
 
 from vqrmodels._errors import InputError
 from vqrmodels._grid.base import Grid
+from vqrmodels._orthonormal import GramSchmidt
 from vqrmodels._types import Array
+
+_IDENTIFIED = 1e-6  # the norm that earlier monomials must leave of a standardised one
 
 Powers = tuple[int, ...]
 """A monomial as its axes, with repeats: (0, 0, 1) is u1^2 u2."""
@@ -27,24 +30,22 @@ def monomials(d: int, degree: int) -> list[Powers]:
 def coefficients(grid: Grid, basis: list[Powers], weights: Array) -> dict[Powers, Array]:
     """For each monomial that the grid identifies, the m-vector that gives its coefficient.
 
-    The fit is in the points less their weighted mean. A monomial that earlier ones of `basis`
-    already span on the grid, as a cube does on three levels, is left out.
+    The fit has a constant, and is in the points less their weighted mean. A monomial that earlier
+    ones of `basis` already span on the grid, as a cube does on three levels, is left out.
     """
     weights = weights / weights.sum()
     centred = grid.points - weights @ grid.points
     spread = np.sqrt(weights @ centred**2)
-    root = np.sqrt(weights)
     standard = centred / np.where(spread > 0, spread, 1.0)
-    kept, orthonormal = {}, np.empty((grid.m, 0))
+    orthonormal = GramSchmidt(weights)
+    kept: dict[Powers, Array] = {(): np.ones(grid.m)}
     for powers in basis:
-        column = standard[:, list(powers)].prod(axis=1) * root
-        rest = column - orthonormal @ (orthonormal.T @ column)
-        if (length := np.linalg.norm(rest)) > 1e-6:
+        column = standard[:, list(powers)].prod(axis=1)
+        if orthonormal.add(column, _IDENTIFIED):
             kept[powers] = column
-            orthonormal = np.column_stack([orthonormal, rest / length])
-    fit = (
-        np.linalg.solve(orthonormal.T @ np.column_stack(list(kept.values())), orthonormal.T) * root
-    )
+    # Least squares through the QR factorisation: R^-1 Q', where R is Q' times the columns.
+    projection = orthonormal.rows * weights
+    fit = np.linalg.solve(projection @ np.column_stack(list(kept.values())), projection)
     return {
         powers: row / spread[list(powers)].prod() for powers, row in zip(kept, fit, strict=True)
     }

@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from vqrmodels._grid.base import Grid, rows_of
 from vqrmodels._types import Array
 
+_NEIGHBOURS_PER_COEFFICIENT = 2.5
+
 
 def quadratic_terms(d: int) -> int:
     """The coefficients of a quadratic in d variables."""
@@ -32,25 +34,36 @@ class Scattered(Grid):
 
     @cached_property
     def _fits(self) -> tuple[Array, Array]:
-        """Neighbours (m, k), and their weights (m, d, 1 + d, k) in the gradient and its slopes."""
-        z, d = self._tree.data, self.d
-        count = min(self.m, int(2.5 * quadratic_terms(d)) - 2 * (d == 1))
+        """Each point's neighbours (m, k), and their weights (m, d, 1 + d, k) in its local fit.
+
+        ``weights[i, j, 0]`` turns the neighbours' potentials into component j of the gradient at
+        point i. ``weights[i, j, 1:]`` gives that component's slopes in the standardised ranks.
+        """
+        z = self._tree.data
+        d = self.d
+        count = int(_NEIGHBOURS_PER_COEFFICIENT * quadratic_terms(d))
+        if d == 1:
+            count -= 2  # which leaves the point and two on either side
+        count = min(self.m, count)
         distances, near = self._tree.query(z, k=count)
-        reach = distances[:, -1:]
-        offsets = (z[near] - z[:, None]) / reach[..., None]
+
+        # Local polynomial regression with a Gaussian kernel, scaled by the farthest neighbour.
+        bandwidth = distances[:, -1:]
+        offsets = (z[near] - z[:, None]) / bandwidth[..., None]
         first, second = np.triu_indices(d)
-        design = np.dstack(
-            [np.ones(near.shape), offsets, offsets[..., first] * offsets[..., second]]
-        )
-        root = np.exp(-((distances / reach) ** 2))
-        design *= root[..., None]
+        products = offsets[..., first] * offsets[..., second]
+        design = np.dstack([np.ones(near.shape), offsets, products])
+        root_weight = np.exp(-((distances / bandwidth) ** 2))
+        design *= root_weight[..., None]
         # A faint ridge on the curvature alone decides it where the neighbours do not.
         ridge = np.diag(np.r_[np.full(1 + d, 1e-14), np.full(len(first), 1e-9)])
         transposed = design.swapaxes(1, 2)
-        fit = np.linalg.solve(transposed @ design + ridge, transposed) * root[:, None]
+        fit = np.linalg.solve(transposed @ design + ridge, transposed) * root_weight[:, None]
+
         weights = np.zeros((self.m, d, 1 + d, count))
-        weights[:, :, 0] = fit[:, 1 : 1 + d] / reach[..., None]
-        curvature = fit[:, 1 + d :] / reach[..., None] ** 2
+        weights[:, :, 0] = fit[:, 1 : 1 + d] / bandwidth[..., None]
+        # A product fills two entries of the Hessian. A square adds twice to one, as it should.
+        curvature = fit[:, 1 + d :] / bandwidth[..., None] ** 2
         weights[:, first, 1 + second] += curvature
         weights[:, second, 1 + first] += curvature
         return near, weights / self.spread[:, None, None]
@@ -70,17 +83,23 @@ class Scattered(Grid):
         return 2 * self.d * (self.d + 1) ** 2
 
     def interpolation(self, u: Array) -> sparse.csr_array:
-        z, d = u / self.spread, self.d
+        z = u / self.spread
+        d = self.d
         distances, near = self._tree.query(z, k=min(2 * d + 3, self.m))
+        # The farthest point found is not blended: it sets where the others' weights reach zero.
         near = near[:, :-1]
         blend = (distances[:, -1:] - distances[:, :-1]) ** 2 + 1e-18
         blend /= blend.sum(axis=1, keepdims=True)
+
+        # Each neighbour's gradient is carried to z by its first-order Taylor expansion.
         taylor = np.dstack([np.ones(near.shape), z[:, None] - self._tree.data[near]])
-        columns = (near[:, None, :] * d + np.arange(d)[:, None])[..., None] * (1 + d)
-        columns = columns + np.arange(1 + d)
         weights = np.repeat((taylor * blend[..., None])[:, None], d, axis=1)
         for j, further in enumerate((self._tails(u) / self.spread).T):
             weights[:, j, :, 1 + j] += blend * further[:, None]
+
+        # The table has 1 + d entries for each point and component, in the order of `_fits`.
+        components = near[:, None, :] * d + np.arange(d)[:, None]
+        columns = components[..., None] * (1 + d) + np.arange(1 + d)
         flat = (len(u), d, near.shape[1] * (1 + d))
         return rows_of(weights.reshape(flat), columns, self.m * d * (1 + d))
 
@@ -90,5 +109,9 @@ class Scattered(Grid):
             return np.zeros_like(u)
         margin = min(0.7 * self.m ** (-1 / self.d), 0.25)
         inner = np.clip(u, margin, 1 - margin)
-        start = self.to_chart(inner)
-        return inner - u + (self.to_chart(u) - start) * np.exp(-(start**2) / 2) / np.sqrt(2 * np.pi)
+        start = self.to_standard(inner)
+        # From `inner` outwards, the rank is replaced by its tangent in normal scores, whose slope
+        # is the normal density.
+        scores_beyond = self.to_standard(u) - start
+        along_tangent = scores_beyond * np.exp(-(start**2) / 2) / np.sqrt(2 * np.pi)
+        return inner - u + along_tangent

@@ -13,6 +13,7 @@ import numpy as np
 
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.polynomials import Powers
+from vqrmodels._orthonormal import GramSchmidt
 from vqrmodels._types import Array
 
 _PAIR_DEGREE = 3  # of the products of two ranks in a pairwise function
@@ -29,15 +30,17 @@ def nested_basis(
     both options the polynomials are only those that are pairwise. None stands for every function.
     """
     levels = axis_levels(grid)
-    top = 1 if degree is None else degree + 1
+    top = 1 if degree is None else degree + 1  # a potential has one degree more than its gradient
     functions = _Orthonormal(grid, max(levels) if pairwise else top)
     functions.extend(_monomials(levels, range(1, min(top, grid.m) + 1), pairwise))
     terms = None if degree is None else functions.count
     constant = None
     if pairwise:
-        functions.extend(_monomials(levels, range(top + 1, max(*levels, _PAIR_DEGREE) + 1), True))
+        higher_degrees = range(top + 1, max(*levels, _PAIR_DEGREE) + 1)
+        functions.extend(_monomials(levels, higher_degrees, pairwise=True))
         constant = functions.count
         terms = terms or constant
+    # With the constant, m - 1 functions span every function on the grid, and restrict nothing.
     constant, terms = (None if size == grid.m - 1 else size for size in (constant, terms))
     return functions.matrix(max(constant or 0, terms or 0, grid.d)), constant, terms
 
@@ -51,7 +54,7 @@ def dimension(d: int, m: int, degree: int | None, pairwise: bool) -> int:
     """About the size of a term's subspace on a regular grid of m points, without building it."""
     if degree is None and not pairwise:
         return m
-    single = math.ceil(m ** (1 / d) - 1e-9) - 1
+    single = math.ceil(m ** (1 / d) - 1e-9) - 1  # the highest power that one axis identifies
     top = max(single, _PAIR_DEGREE) if degree is None else degree + 1
     if not pairwise:
         return min(math.comb(d + top, d) - 1, m)
@@ -68,9 +71,8 @@ def _monomials(levels: list[int], degrees: range, pairwise: bool) -> Iterator[Po
         elif total <= sum(levels) - d:
             for powers in itertools.combinations_with_replacement(range(d), total):
                 axes = set(powers)
-                if all(powers.count(j) < levels[j] for j in axes) and (
-                    len(axes) <= 2 or not pairwise
-                ):
+                identified = all(powers.count(j) < levels[j] for j in axes)
+                if identified and (len(axes) <= 2 or not pairwise):
                     yield powers
 
 
@@ -83,27 +85,26 @@ class _Orthonormal:
     def __init__(self, grid: Grid, top: int) -> None:
         self._grid = grid
         self._axes = [_axis_polynomials(axis, grid.mass, top) for axis in grid.points.T]
-        self._rows, self.count = np.ones((1, grid.m)), 0
+        self._basis = GramSchmidt(grid.mass)
+
+    @property
+    def count(self) -> int:
+        """The number of functions, the constant aside."""
+        return len(self._basis) - 1
 
     def extend(self, monomials: Iterable[Powers]) -> None:
-        mass = self._grid.mass
         for powers in monomials:
             if self.count == self._grid.m - 1:
                 return
             factors = [self._axes[j][powers.count(j)] for j in sorted(set(powers))]
             function = np.prod(factors, axis=0)
             if self._grid.shape is None:
-                rest = _residual(function, self._rows[: self.count + 1], mass)
-                if mass @ rest**2 <= _IDENTIFIED**2 * (mass @ function**2):
-                    continue
-                function = rest / np.sqrt(mass @ rest**2)
-            self.count += 1
-            if self.count == len(self._rows):
-                self._rows = np.vstack([self._rows, np.empty_like(self._rows)])
-            self._rows[self.count] = function
+                self._basis.add(function, _IDENTIFIED * self._basis.norm(function))
+            else:
+                self._basis.append(function)
 
     def matrix(self, size: int) -> Array:
-        return np.ascontiguousarray(self._rows[1 : size + 1].T)
+        return np.ascontiguousarray(self._basis.rows[1 : size + 1].T)
 
 
 def _axis_polynomials(values: Array, mass: Array, top: int) -> Array:
@@ -111,14 +112,7 @@ def _axis_polynomials(values: Array, mass: Array, top: int) -> Array:
     distinct, which = np.unique(values, return_inverse=True)
     mass = np.bincount(which, mass)
     centred = distinct - mass @ distinct
-    rows = np.ones((min(top + 1, len(distinct)), len(distinct)))
-    for k in range(1, len(rows)):
-        rest = _residual(centred * rows[k - 1], rows[:k], mass)
-        rows[k] = rest / np.sqrt(mass @ rest**2)
-    return rows[:, which]
-
-
-def _residual(function: Array, orthonormal: Array, mass: Array) -> Array:
-    for _ in range(2):  # the second pass removes the first's rounding
-        function = function - (orthonormal @ (mass * function)) @ orthonormal
-    return function
+    polynomials = GramSchmidt(mass)
+    for _ in range(min(top, len(distinct) - 1)):
+        polynomials.add(centred * polynomials.rows[-1])
+    return polynomials.rows[:, which]

@@ -1,4 +1,7 @@
-"""The weighted bootstrap: refit with exponential weights, on rows, clusters or blocks of time."""
+"""The weighted bootstrap: exponential weights on rows, clusters or blocks of time.
+
+Each draw refits with its weights; or, in the score bootstrap, takes the first-order change.
+"""
 
 from __future__ import annotations
 
@@ -7,38 +10,70 @@ from dataclasses import replace
 
 import numpy as np
 
+from vqrmodels._chunks import chunks
 from vqrmodels._errors import SolverError, warn
-from vqrmodels._fit.estimation import Settings, Solution, estimate
+from vqrmodels._fit.estimation import Settings, Solution, estimate, explained
 from vqrmodels._fit.functionals import LinearFunctional
-from vqrmodels._fit.specification import Data
+from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
 from vqrmodels._inference.covariance import Covariance
 from vqrmodels._inference.dependence import Dependence, Inference
+from vqrmodels._inference.influence import (
+    Linearisation,
+    canonical_order,
+    multipliers,
+    units_in_order,
+)
+from vqrmodels._inference.sandwich import Sandwich
+from vqrmodels._inference.satterthwaite import ClusterLeverage
 from vqrmodels._runtime.compiled import single_threaded
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array
-
-_AT_ONCE = 4_000_000  # numbers
 
 
 class Bootstrap(Covariance):
     """`deviations` (draws, unknowns) are the draws' potentials less the estimate's.
 
-    `failures` maps the number of each failed draw to its error.
+    `failures` maps the number of each failed draw to its error. Intervals are the draws'
+    percentiles, unless `student` asks for the t intervals that agree with the p-values. Percentiles
+    take no account of how few the clusters or blocks are. `seeds` has those of the draws that
+    succeeded, from which their weights follow. Files from before format 3 lack them.
     """
 
     kind = "bootstrap"
 
-    def __init__(self, deviations: Array, failures: dict[int, str], dependence: Dependence) -> None:
-        self.deviations, self.failures, self.dependence = deviations, failures, dependence
+    def __init__(
+        self,
+        deviations: Array,
+        failures: dict[int, str],
+        dependence: Dependence,
+        student: bool,
+        cluster_leverages: tuple[ClusterLeverage, ...],
+        seeds: Array | None,
+        method: str,
+    ) -> None:
+        self.deviations = deviations
+        self.failures = failures
+        self.dependence = dependence
+        self.student = student
+        self.seeds = seeds
+        self.method = method
+        self._cluster_leverages = cluster_leverages
+
+    @property
+    def cluster_leverages(self) -> tuple[ClusterLeverage, ...]:
+        return self._cluster_leverages
 
     def describe(self) -> dict[str, str]:
-        draws = f"{len(self.deviations)} used, {len(self.failures)} failed; percentile intervals"
+        kind = "t" if self.student else "percentile"
+        draws = f"{len(self.deviations)} used, {len(self.failures)} failed; {kind} intervals"
+        if self.method == "score":
+            draws = f"{len(self.deviations)} of the score, without refits; {kind} intervals"
         return super().describe() | {"Bootstrap draws": draws}
 
     @property
-    def joint_dof(self) -> float:
-        return min(self.dof, len(self.deviations) - 1)
+    def most_restrictions(self) -> float:
+        return min(self.dependence.dof, len(self.deviations) - 1)
 
     def errors(self, linear: LinearFunctional) -> Array:
         """Each draw's functions less the estimate's, (draws, q)."""
@@ -46,8 +81,8 @@ class Bootstrap(Covariance):
         return np.array([untrended(draw) for draw in self.deviations])
 
     def _in_parts(self, linear: LinearFunctional) -> list[LinearFunctional]:
-        step = max(_AT_ONCE // len(self.deviations), 1)
-        return [linear[start : start + step] for start in range(0, max(len(linear), 1), step)]
+        """The functions, in pieces whose `errors` fit in memory."""
+        return [linear[part] for part in chunks(len(linear), len(self.deviations))] or [linear]
 
     def matrix(self, linear: LinearFunctional) -> Array:
         return np.atleast_2d(np.cov(self.errors(linear), rowvar=False))
@@ -58,18 +93,28 @@ class Bootstrap(Covariance):
     def interval(
         self, linear: LinearFunctional, estimates: Array, errors: Array, alpha: float
     ) -> Array:
+        if self.student:
+            return super().interval(linear, estimates, errors, alpha)
         levels = [alpha / 2, 1 - alpha / 2]
         limits = [np.quantile(self.errors(part), levels, axis=0) for part in self._in_parts(linear)]
         return estimates + np.hstack(limits)
 
+    def standard_root(self, linear: LinearFunctional) -> Array:
+        errors = self.errors(linear)
+        errors -= errors.mean(axis=0)
+        lengths = np.linalg.norm(errors, axis=0)
+        return (errors / np.where(lengths > 0, lengths, np.inf)).T
+
     def largest_statistics(self, linear: LinearFunctional) -> Array:
+        if self.student:
+            return super().largest_statistics(linear)
         errors = self.errors(linear)
         spread = errors.std(axis=0, ddof=1)
         return np.max(np.abs(errors) / np.where(spread > 0, spread, np.inf), axis=1)
 
 
 def resample(
-    data: Data,
+    data: ScaledRows,
     grid: Grid,
     settings: Settings,
     solution: Solution,
@@ -84,8 +129,10 @@ def resample(
     settings = replace(settings, epsilon=solution.epsilon, screen=True, solver_log=False)
     alone = joblib.effective_n_jobs(n_jobs) == 1
     data = data.positive()
-    shared = data, grid, settings, replace(solution, coupling=None), inference, alone
-    deviations, failures = [], {}
+    start = replace(solution, coupling=None)  # a warm start needs only the potentials
+    shared = (data, grid, settings, start, inference, alone)
+    deviations = []
+    failures = {}
     with Monitor(None, progress, total=len(seeds)) as monitor:
         tasks = (joblib.delayed(_draw)(int(seed), *shared) for seed in seeds)
         try:
@@ -104,12 +151,44 @@ def resample(
         if len(deviations) < max(len(seeds) / 2, 2):
             raise SolverError(report)
         warn(f"{report} The inference uses the others; `failed_draws` lists each failure.")
-    return Bootstrap(np.array(deviations), failures, inference.dependence(len(data.weights)))
+    dependence = inference.dependence(len(data.weights))
+    leverages: tuple[ClusterLeverage, ...] = ()
+    if inference.ways:
+        problem = solution.problem(data, grid)[0]
+        leverages = tuple(ClusterLeverage.of(problem, way) for way in inference.ways)
+    student = bool(np.isfinite(dependence.dof))
+    seeds = np.delete(seeds, list(failures))
+    return Bootstrap(np.array(deviations), failures, dependence, student, leverages, seeds, "refit")
+
+
+def perturb_scores(
+    data: ScaledRows,
+    grid: Grid,
+    solution: Solution,
+    inference: Inference,
+    sandwich: Sandwich,
+    seeds: Array,
+    progress: bool | str,
+) -> Bootstrap:
+    """One draw of the `sandwich`'s linearisation per seed. The rows' order does not matter."""
+    data = data.positive()
+    deviations = np.empty((len(seeds), len(solution.potentials)))
+    with explained("The bootstrap"), Monitor(None, progress, total=len(seeds)) as monitor:
+        linearisation = Linearisation(data, grid, solution, inference, sandwich)
+        (units,) = units_in_order(inference, canonical_order(data.endog, data.exog, data.weights))
+        for number, seed in enumerate(seeds):
+            rng = np.random.default_rng(int(seed))
+            changes = multipliers(rng, units, inference.maxlags) - 1
+            deviations[number] = linearisation.deviation(changes, 0, rng)
+            monitor.stage(f"bootstrap, {number + 1} of {len(seeds)}", number + 1)
+    dependence = sandwich.dependence
+    leverages = sandwich.cluster_leverages
+    return Bootstrap(deviations, {}, dependence, sandwich.use_t, leverages, seeds, "score")
 
 
 def _draw(
     seed: int,
-    data: Data,
+    data: ScaledRows,
     grid: Grid,
     settings: Settings,
     start: Solution,
@@ -117,22 +196,12 @@ def _draw(
     alone: bool,
 ) -> Array | str:
     """One draw's potentials, or why there are none."""
-    multipliers = _multipliers(np.random.default_rng(seed), len(data.weights), inference)
-    weighted = replace(data, weights=data.weights * multipliers)
+    (units,) = inference.units(len(data.weights))
+    factors = multipliers(np.random.default_rng(seed), units, inference.maxlags)
+    weighted = replace(data, weights=data.weights * factors)
     try:
+        # Workers that each used every core would only get in each other's way.
         with contextlib.nullcontext() if alone else single_threaded():
             return estimate(weighted, grid, settings, Monitor(), start).potentials
     except SolverError as error:
         return str(error)
-
-
-def _multipliers(rng: np.random.Generator, n: int, inference: Inference) -> Array:
-    """One exponential weight for each row, cluster or block, given to each of its rows.
-
-    The blocks start at a random row, so the weights' correlations are Bartlett's, as in HAC.
-    """
-    units = np.arange(n) if inference.clusters is None else inference.clusters
-    if inference.maxlags:
-        block = inference.maxlags + 1
-        units = (units + rng.integers(block)) // block
-    return rng.exponential(size=units.max() + 1)[units]

@@ -6,13 +6,14 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._inference.dependence import Dependence
-from vqrmodels._types import Array
+from vqrmodels._inference.satterthwaite import ClusterLeverage
+from vqrmodels._types import Array, Matrix
 
 _BAND_DRAWS = 10_000
 
@@ -20,7 +21,8 @@ _BAND_DRAWS = 10_000
 class Covariance(ABC):
     """The sampling distribution of the potentials, seen through linear functions of them.
 
-    `kind` is the user's `cov_type`. Where rows are dependent, `dof` makes the statistics t and F.
+    `kind` is the user's `cov_type`. Where rows are dependent, the statistics are t and F. Their
+    degrees of freedom are at most `dependence.dof`, and with clusters each estimate has its own.
     """
 
     kind: str
@@ -32,17 +34,34 @@ class Covariance(ABC):
         return min(self.dependence.clusters, default=None)
 
     @property
-    def dof(self) -> float:
-        return self.dependence.dof
+    def cluster_leverages(self) -> tuple[ClusterLeverage, ...]:
+        """One for each way of clustering. Files from before format 3 have none."""
+        return ()
 
     @property
     def use_t(self) -> bool:
-        return bool(np.isfinite(self.dof))
+        return bool(np.isfinite(self.dependence.dof))
 
     @property
-    def joint_dof(self) -> float:
-        """The degrees of freedom of an estimated covariance matrix."""
-        return self.dof
+    def most_restrictions(self) -> float:
+        """The greatest rank that an estimated covariance matrix can have."""
+        return self.dependence.dof
+
+    def dofs(self, linear: LinearFunctional) -> Array:
+        """Each function's degrees of freedom. Of two ways of clustering, the fewer count."""
+        dofs = np.full(len(linear), self.dependence.dof)
+        for way in self.cluster_leverages:
+            dofs = np.minimum(dofs, way.dofs(least_squares_weights(linear, way)))
+        return dofs
+
+    def dof_of_sum(self, terms: Matrix) -> float:
+        """The degrees of freedom of a sum over outcomes. `terms` has a row of weights for each."""
+        return min([self.dependence.dof, *(w.dof_of_sum(terms) for w in self.cluster_leverages)])
+
+    def joint_dof(self, terms: Matrix, restrictions: int) -> float:
+        """The degrees of freedom of a joint test's covariance, on the rows of `terms`."""
+        by_way = (way.joint_dof(terms, restrictions) for way in self.cluster_leverages)
+        return min([self.most_restrictions, *by_way])
 
     @abstractmethod
     def matrix(self, linear: LinearFunctional) -> Array:
@@ -54,12 +73,15 @@ class Covariance(ABC):
 
     @abstractmethod
     def std_errors(self, linear: LinearFunctional) -> Array:
-        """The root of its diagonal, found without the rest."""
+        """The functions' standard errors, found without forming their covariance."""
 
     def describe(self) -> dict[str, str]:
         """Lines for a summary's header."""
-        lines, dependence = {"Covariance type": self.kind}, self.dependence
-        law = f"(t with {self.dof:.0f} degrees of freedom)"
+        lines = {"Covariance type": self.kind}
+        dependence = self.dependence
+        law = f"(t with {dependence.dof:.0f} degrees of freedom)"
+        if self.cluster_leverages:
+            law = f"(t with {dependence.dof:.0f} degrees of freedom at most: Satterthwaite's)"
         if dependence.clusters:
             lines["Clusters"] = f"{' and '.join(map(str, dependence.clusters))} {law}"
         elif dependence.maxlags is not None and self.kind == "bootstrap":
@@ -76,55 +98,54 @@ class Covariance(ABC):
         if self.kind == "none":
             raise _no_errors()
 
-    def pvalues(self, statistics: Array) -> Array:
-        """Two-sided, for estimates over their standard errors."""
+    def pvalues(self, linear: LinearFunctional, statistics: Array) -> Array:
+        """Two-sided, for the functions' estimates over their standard errors."""
         if not self.use_t:
             return 2 * special.ndtr(-np.abs(statistics))
-        return 2 * special.stdtr(self.dof, -np.abs(statistics))
+        return 2 * special.stdtr(self.dofs(linear), -np.abs(statistics))
 
     def interval(
         self, linear: LinearFunctional, estimates: Array, errors: Array, alpha: float
     ) -> Array:
         """Pointwise limits, (2, q)."""
-        level = 1 - alpha / 2
-        critical = special.stdtrit(self.dof, level) if self.use_t else special.ndtri(level)
-        return estimates + np.outer([-critical, critical], errors)
+        critical = special.ndtri(1 - alpha / 2)
+        if self.use_t:
+            dofs, which = np.unique(self.dofs(linear), return_inverse=True)
+            critical = special.stdtrit(dofs, 1 - alpha / 2)[which]
+        return estimates + np.outer([-1, 1], critical * errors)
 
     def standard_root(self, linear: LinearFunctional) -> Array:
         """A root R of the functions' correlation matrix ``R R'``."""
         return symmetric_root(self.matrix(linear))[0]
 
     def largest_statistics(self, linear: LinearFunctional) -> Array:
-        """Draws of the largest of the functions' errors, each over its standard error."""
-        root, rng = self.standard_root(linear), np.random.default_rng(0)
-        count = 10 * (1 + len(root) // 4000)
-        sizes = [len(part) for part in np.array_split(np.arange(_BAND_DRAWS), count)]
-        blocks = (rng.standard_normal((size, root.shape[1])) @ root.T for size in sizes)
-        largest = np.concatenate([np.abs(block).max(axis=1) for block in blocks])
-        if not self.use_t:
-            return largest
-        return largest / np.sqrt(rng.chisquare(self.dof, len(largest)) / self.dof)
+        """Draws of the largest absolute t statistic, whose quantiles give sup-t bands.
+
+        The seed is fixed, so that one fit always has the same bands.
+        """
+        return largest_statistics(self.standard_root(linear), self.dofs(linear).min())
 
     def table(
         self, linear: LinearFunctional, potentials: Array, alpha: float, bands: Array | None = None
     ) -> pd.DataFrame:
-        """Estimates with their errors, p-values and intervals.
+        """Estimates with their standard errors, p-values and intervals.
 
         `bands` labels the functions: those with one label get limits that hold for all at once.
         """
         alpha = _options.probability("alpha", alpha)
-        estimates, errors = linear(potentials), self.std_errors(linear)
-        lower, upper = self.interval(linear, estimates, errors, alpha)
+        estimates = linear(potentials)
+        errors = self.std_errors(linear)
         table = pd.DataFrame({"estimate": estimates, "std_err": errors})
-        table["pvalue"] = self.pvalues((table["estimate"] / table["std_err"]).to_numpy())
-        table["ci_lower"], table["ci_upper"] = lower, upper
+        table["pvalue"] = self.pvalues(linear, (table["estimate"] / table["std_err"]).to_numpy())
+        table["ci_lower"], table["ci_upper"] = self.interval(linear, estimates, errors, alpha)
         if bands is not None:
             half = np.empty(len(linear))
             for label in np.unique(bands):
                 rows = np.flatnonzero(bands == label)
                 largest = self.largest_statistics(linear[rows])
                 half[rows] = errors[rows] * np.quantile(largest, 1 - alpha, method="higher")
-            table["band_lower"], table["band_upper"] = estimates - half, estimates + half
+            table["band_lower"] = estimates - half
+            table["band_upper"] = estimates + half
         return table
 
 
@@ -138,6 +159,40 @@ class NoCovariance(Covariance):
 
     def std_errors(self, linear: LinearFunctional) -> Array:
         return np.full(len(linear), np.nan)
+
+
+def largest_statistics(root: Array, dof: float) -> Array:
+    """Draws of the largest of some absolute t statistics, whose correlations are ``R R'``."""
+    rng = np.random.default_rng(0)
+    count = 10 * (1 + len(root) // 4000)
+    sizes = [len(part) for part in np.array_split(np.arange(_BAND_DRAWS), count)]
+    blocks = (rng.standard_normal((size, root.shape[1])) @ root.T for size in sizes)
+    largest = np.concatenate([np.abs(block).max(axis=1) for block in blocks])
+    if np.isinf(dof):
+        return largest
+    return largest / np.sqrt(rng.chisquare(dof, len(largest)) / dof)
+
+
+def least_squares_weights(linear: LinearFunctional, way: ClusterLeverage) -> Matrix:
+    """The functions' weights on the terms and levels, as the degrees of freedom should see them.
+
+    A function that ignores location, such as a cross-derivative, is the same at any shifts and in
+    any group. It is taken at their average, so that it does not seem to rest on one group.
+    """
+    space = linear.space
+    if space.dense + space.groups == space.varying:  # no shifts, and no fixed effects
+        return linear.terms
+    moves = linear.moves_with_location
+    if moves.all():
+        return linear.terms
+    terms = sparse.csr_array(linear.terms)
+    average = sparse.lil_array((terms.shape[1], terms.shape[1]))
+    average[np.arange(space.varying), np.arange(space.varying)] = 1.0
+    if space.levels:  # the first term is the constant
+        shares = way.level_weights / way.level_weights.sum() * len(space.levels)
+        average[0, space.dense :] = shares
+    kept = sparse.diags(moves.astype(float)) @ terms
+    return sparse.csr_array(kept + (terms - kept) @ average.tocsr())
 
 
 def symmetric_root(matrix: Array) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vqrmodels._design.within import is_nested
 from vqrmodels._errors import InputError
+from vqrmodels._matrices import is_nested
 from vqrmodels._types import Array
 
-_CLEAR_CORRELATION = 0.1
-_CLEAR_STATISTIC = 3.5
+_CLEAR_STATISTIC = 3.5  # standard errors of an autocorrelation
+_MATTERS = 1.2  # a standard error's factor that is worth a note
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,31 @@ class Inference:
     bandwidth: float | None = None
     maxlags: int | None = None
 
+    @property
+    def ways(self) -> list[Array]:
+        """The rows' cluster numbers in each way of clustering."""
+        if self.clusters is None:
+            return []
+        return list(self.clusters.reshape(len(self.clusters), -1).T)
+
+    def units(self, rows: int) -> list[Array]:
+        """For each way of summing the scores, the number of each row's unit.
+
+        Units are clusters, or else single rows. Two-way clusters have three ways: each of the two,
+        and their intersection.
+        """
+        ways = self.ways or [np.arange(rows)]
+        return [*ways, intersection(*ways)] if len(ways) == 2 else ways
+
+    def small_sample_factors(self, rows: int) -> list[float]:
+        """For each of those ways, the root of G / (G - 1), with G units or windows of time."""
+        window = (self.maxlags or 0) + 1
+        counts = [(int(units.max()) + 1) / window for units in self.units(rows)]
+        return [math.sqrt(count / (count - 1)) for count in counts]
+
     def dependence(self, rows: int) -> Dependence:
         if self.clusters is not None:
-            return Dependence(tuple(int(top) + 1 for top in np.ravel(self.clusters.max(axis=0))))
+            return Dependence(tuple(int(way.max()) + 1 for way in self.ways))
         return Dependence() if self.maxlags is None else Dependence((), self.maxlags, rows)
 
 
@@ -45,7 +67,10 @@ class Dependence:
 
     @property
     def dof(self) -> float:
-        """Of a variance. Bartlett's window of b rows has the precision of 1.5 n / b squares."""
+        """The degrees of freedom of an estimated variance; infinite for independent rows.
+
+        With Bartlett's window of b rows, a variance is as precise as a mean of 1.5 n / b squares.
+        """
         if self.clusters:
             return min(self.clusters) - 1.0
         if self.maxlags is None or self.rows is None:
@@ -80,16 +105,33 @@ def intersection(first: Array, second: Array) -> Array:
     return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
 
 
-def serial_correlation(ranks: Array, terms: int) -> float | None:
+def serial_correlation(ranks: Array, terms: Array, coefficients: int) -> float | None:
     """The strongest correlation of an outcome's `ranks` (n, d) between neighbouring rows.
 
-    None unless it is clear: beyond chance, and large enough to matter. Fitting so many `terms`
-    can itself make it as low as ``-terms / (n - terms)``, as dummies do in a sorted panel.
+    None unless it is beyond chance, and matters to a standard error: to the level's, or to the
+    slope's of one of the centred `terms`. Fitting so many `coefficients` can itself make it as low
+    as ``-coefficients / (n - coefficients)``, as dummies do in a sorted panel.
     """
-    n, centred = len(ranks), ranks - ranks.mean(axis=0)
+    n = len(ranks)
+    centred = ranks - ranks.mean(axis=0)
     squares = np.maximum(np.sum(centred**2, axis=0), np.finfo(float).tiny)
     correlations = np.sum(centred[1:] * centred[:-1], axis=0) / squares
-    excess = np.maximum(correlations, -correlations - terms / max(n - terms, 1))
-    if excess.max() < max(_CLEAR_CORRELATION, _CLEAR_STATISTIC / math.sqrt(n)):
+    excess = np.maximum(correlations, -correlations - coefficients / max(n - coefficients, 1))
+    outcome = np.argmax(excess)
+    strongest = min(excess[outcome], 0.99)
+    if strongest * math.sqrt(n) < _CLEAR_STATISTIC:
         return None
-    return float(correlations[np.argmax(excess)])
+    # An autoregression multiplies a mean's variance by (1 + rho) / (1 - rho).
+    factor = (1 + strongest) / (1 - strongest)
+    if factor < _MATTERS**2 and terms.size:
+        factor = _long_run_factors(terms * centred[:, [outcome]]).max()
+    return float(correlations[outcome]) if factor >= _MATTERS**2 else None
+
+
+def _long_run_factors(scores: Array) -> Array:
+    """Newey and West's variance of each column's sum, over that for independent rows."""
+    window = default_maxlags(len(scores)) + 1
+    totals = np.cumsum(np.pad(scores, ((window, window), (0, 0))), axis=0)
+    moving_sums = totals[window:] - totals[:-window]
+    independent = np.maximum(np.sum(scores**2, axis=0), np.finfo(float).tiny)
+    return np.sum(moving_sums**2, axis=0) / window / independent

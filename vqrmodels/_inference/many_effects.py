@@ -12,13 +12,15 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
+from vqrmodels._chunks import chunks
 from vqrmodels._inference.meat import Meat
 from vqrmodels._runtime.memory import reserve
+from vqrmodels._runtime.monitor import Monitor
+from vqrmodels._transport.cholesky import Grouped, diagonal_blocks
 from vqrmodels._types import Array
 
-_AT_ONCE = 2_000_000  # numbers
 _SPARSE_COST = 60  # of a sparse product's operation, in dense ones
 
 
@@ -30,20 +32,19 @@ class ManyEffects:
     ) -> None:
         self._rest = rest = hessian.shape[0] - levels * d
         reserve(8 * (3 + len(meats)) * rest**2)
-        own, blocks = hessian[rest:, rest:].tocoo(), np.zeros((levels, d, d))
-        blocks[own.row // d, own.row % d, own.col % d] = own.data
-        layout = np.linalg.inv(blocks), np.arange(levels), np.arange(levels + 1)
-        self._inverse = sparse.bsr_array(layout, (levels * d, levels * d)).tocsr()
-        coupling = hessian[rest:, :rest]
-        self._pull = sparse.csr_array(self._inverse @ coupling)
-        schur = hessian[:rest, :rest].toarray() - _product(coupling, self._pull)
-        self._factor = linalg.cho_factor(schur, overwrite_a=True, check_finite=False)
+        blocks = diagonal_blocks(hessian[rest:, rest:], d)
+        factor = Grouped(hessian[:rest, :rest].toarray(), hessian[rest:, :rest], blocks, Monitor())
+        self._schur = factor.schur
+        self._inverse = sparse.csr_array(factor.inverse_root.T @ factor.inverse_root)  # of D
+        self._pull = sparse.csr_array(factor.inverse_root.T @ factor.edge)  # B
         self._forms = [self._form(meat) for meat in meats]
 
     def _form(self, meat: Meat) -> tuple[Array, sparse.csr_array, Meat]:
         """The quadratic form's parts: in v, between a and v, and in a."""
-        rest, pull = self._rest, self._pull
-        between, own = meat.matrix[rest:, :rest], meat.matrix[rest:, rest:]
+        rest = self._rest
+        pull = self._pull
+        between = meat.matrix[rest:, :rest]
+        own = meat.matrix[rest:, rest:]
         edge = sparse.csr_array(between - own @ pull)
         root = sparse.csr_array(meat.root[:, :rest] - meat.root[:, rest:] @ pull)
         corner = meat.matrix[:rest, :rest].toarray() + _product(root, root)
@@ -55,8 +56,9 @@ class ManyEffects:
         """For each meat and each row of `weights`. `centre` normalises the columns v."""
         effects = weights[:, self._rest :]
         right = (weights[:, : self._rest] - effects @ self._pull).toarray().T
-        v = centre(linalg.cho_solve(self._factor, right, check_finite=False))
-        a, found = sparse.csr_array(effects @ self._inverse), []
+        v = centre(self._schur.solve(right))
+        a = sparse.csr_array(effects @ self._inverse)
+        found = []
         for corner, edge, own in self._forms:
             rooted = a @ own.root.T
             between = (sparse.hstack([a, rooted], "csr") @ edge).toarray().T
@@ -70,7 +72,7 @@ def _product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
     rows, columns = left.shape
     if _SPARSE_COST * (np.diff(left.indptr) @ (1.0 * np.diff(right.indptr))) <= rows * columns**2:
         return (left.T @ right).toarray()
-    total, step = np.zeros((columns, columns)), max(_AT_ONCE // columns, 64)
-    for start in range(0, rows, step):
-        total += left[start : start + step].toarray().T @ right[start : start + step].toarray()
+    total = np.zeros((columns, columns))
+    for part in chunks(rows, 2 * columns, at_least=64):
+        total += left[part].toarray().T @ right[part].toarray()
     return total

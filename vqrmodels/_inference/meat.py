@@ -1,4 +1,9 @@
-"""The covariance of the summed scores, from a sparse matrix of them (rows x unknowns)."""
+"""The sandwich's meat: the covariance of the summed scores.
+
+Every kind is ``G' G``, where the rows of G are sums of scores that count as independent: single
+rows (White), clusters (Liang and Zeger), or moving windows of time (Newey and West). The scores
+come as a sparse matrix, rows x unknowns.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +14,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from vqrmodels._chunks import chunk_length, chunks, slices
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array, Matrix
 
-_AT_ONCE = 4_000_000  # numbers
 _DENSE = 0.1  # the share of non-zeros from which a column is quicker in dense products
 _FEW_COLUMNS = 3000  # whose square may be dense
 _LONG_ROW = 24  # non-zeros
-_ROWS_AT_ONCE = 512
-_FLOOR = 0.5  # of the sum of the one-way covariances
+_NEIGHBOURS = 512  # rows that are multiplied together; more would share too few columns
+_TWO_WAY_FLOOR = 0.5  # of the sum of the one-way covariances
 
 
 @dataclass(frozen=True)
@@ -57,22 +62,31 @@ class Meat:
 def independent(scores: sparse.csr_array) -> Meat:
     """For rows that are independent."""
     columns = scores.shape[1]
-    if scores.nnz < min(columns**2, np.sum(np.diff(scores.indptr) ** 2.0) / 200):
+    # A few long rows, as large clusters give, are far smaller than their Gram matrix.
+    products = np.sum(np.diff(scores.indptr) ** 2.0)
+    if scores.nnz < min(columns**2, products / 200):
         return Meat(sparse.csr_array((columns, columns)), scores)
     return Meat.whole(gram(scores))
 
 
 def clustered(scores: sparse.csr_array, clusters: Array) -> Meat:
     """For rows that are independent between clusters."""
-    n, count = len(clusters), int(clusters.max()) + 1
+    n = len(clusters)
+    count = int(clusters.max()) + 1
     members = sparse.csr_array((np.ones(n), (clusters, np.arange(n))), (count, n))
     return independent(sparse.csr_array(members @ scores))
 
 
 def serial(scores: sparse.csr_array, maxlags: int) -> Meat:
-    """Newey and West's. The squares of moving sums give Bartlett's weights."""
-    (n, columns), window = scores.shape, maxlags + 1
-    step = max(int(_AT_ONCE / max(min(window * scores.nnz / n, columns), window)), 1)
+    """Newey and West's estimator, for rows that are a time series.
+
+    Rows k apart share ``window - k`` moving windows. So the squares of the moving sums, over
+    `window`, give their product Bartlett's weight ``1 - k / window``.
+    """
+    n, columns = scores.shape
+    window = maxlags + 1
+    entries_per_sum = min(window * scores.nnz / n, columns)
+    step = chunk_length(max(entries_per_sum, window))
 
     def sums(start: int) -> sparse.csr_array:
         rows = np.arange(start, min(start + step, n + maxlags))[:, None] - np.arange(window)[::-1]
@@ -90,22 +104,33 @@ def serial(scores: sparse.csr_array, maxlags: int) -> Meat:
     return Meat.whole(total)
 
 
+def moving_sums(scores: Array, window: int) -> Array:
+    """A root of Newey and West's covariance for dense scores, as `serial` has for sparse ones."""
+    totals = np.cumsum(np.pad(scores, ((window, window - 1), (0, 0))), axis=0)
+    return (totals[window:] - totals[:-window]) / math.sqrt(window)
+
+
 def two_way_variances(first: Array, second: Array, both: Array) -> Array:
     """Cameron, Gelbach and Miller's sum, but never below the mean of the one-way variances."""
-    return np.maximum(first + second - both, _FLOOR * (first + second))
+    return np.maximum(first + second - both, _TWO_WAY_FLOOR * (first + second))
 
 
 def two_way_covariance(first: Array, second: Array, both: Array) -> Array:
-    """The same for matrices, with the floor in every direction, whatever the functions' basis."""
+    """The same for matrices, with the floor in every direction, whatever the functions' basis.
+
+    In the basis where ``first + second`` is the identity and `both` is diagonal, the matrix is
+    diagonal too, and the floor applies entry by entry.
+    """
     total = first + second
     scale = np.sqrt(np.maximum(np.diag(total), np.finfo(float).tiny))
     values, vectors = np.linalg.eigh(total / scale / scale[:, None])
     kept = values > 1e-12 * values[-1]
-    vectors, lengths = vectors[:, kept], np.sqrt(values[kept])
+    vectors = vectors[:, kept]
+    lengths = np.sqrt(values[kept])
     whitening = vectors / lengths / scale[:, None]
     shared, directions = np.linalg.eigh(whitening.T @ both @ whitening)
     root = (vectors * lengths * scale[:, None]) @ directions
-    return (root * np.maximum(1 - shared, _FLOOR)) @ root.T
+    return (root * np.maximum(1 - shared, _TWO_WAY_FLOOR)) @ root.T
 
 
 def two_way_rescaled(first: Array, second: Array, both: Array) -> Array:
@@ -117,7 +142,11 @@ def two_way_rescaled(first: Array, second: Array, both: Array) -> Array:
 
 
 def gram(scores: sparse.csr_array) -> sparse.csr_array:
-    """``scores' scores``. Well-filled columns go through dense products."""
+    """``scores' scores``.
+
+    Sparse products are slow on well-filled columns, such as those of shifts, which every row has.
+    Those columns are multiplied as dense blocks, and the parts are put back in order.
+    """
     n, columns = scores.shape
     if columns <= _FEW_COLUMNS and scores.nnz > _LONG_ROW * n:
         return _gram_of_long_rows(scores)
@@ -128,12 +157,13 @@ def gram(scores: sparse.csr_array) -> sparse.csr_array:
     reserve(24 * (pairs + 2 * count * columns))
     if not count:
         return sparse.csr_array(thin.T @ thin)
-    thick, step = scores[:, np.flatnonzero(filled)], max(_AT_ONCE // count, 1)
-    corner, edge = np.zeros((count, count)), np.zeros((columns - count, count))
-    for start in range(0, n, step):
-        block = thick[start : start + step].toarray()
+    thick = scores[:, np.flatnonzero(filled)]
+    corner = np.zeros((count, count))
+    edge = np.zeros((columns - count, count))
+    for part in chunks(n, count):
+        block = thick[part].toarray()
         corner += block.T @ block
-        edge += thin[start : start + step].T @ block
+        edge += thin[part].T @ block
     side = sparse.csr_array(edge)
     blocks = [[thin.T @ thin, side], [side.T, sparse.csr_array(corner)]]
     back = np.argsort(np.argsort(filled, kind="stable"))
@@ -142,11 +172,12 @@ def gram(scores: sparse.csr_array) -> sparse.csr_array:
 
 def _gram_of_long_rows(scores: sparse.csr_array) -> sparse.csr_array:
     """Rows that start at the same column share most others, so each batch of them is dense."""
-    columns, rows = scores.shape[1], np.flatnonzero(np.diff(scores.indptr))
+    columns = scores.shape[1]
+    rows = np.flatnonzero(np.diff(scores.indptr))
     rows = rows[np.argsort(scores.indices[scores.indptr[rows]], kind="stable")]
     total = np.zeros((columns, columns))
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        block = scores[rows[start : start + _ROWS_AT_ONCE]].toarray()
+    for part in slices(len(rows), _NEIGHBOURS):
+        block = scores[rows[part]].toarray()
         used = np.flatnonzero(block.any(axis=0))
         block = block.take(used, axis=1)
         total[np.ix_(used, used)] += block.T @ block

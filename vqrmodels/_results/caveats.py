@@ -1,19 +1,26 @@
-"""Statistics of the fitted rows that outlive them, and what they mean for trust in the fit."""
+"""Notes on how far to trust a fit, and the statistics of its rows that they rest on."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
-from vqrmodels._fit.dither import POINT_MASS, usual_step
+from vqrmodels._fit.point_masses import PointMass, point_mass
 from vqrmodels._fit.quantiles import QuantileMap
-from vqrmodels._fit.scale import distinct, robust_spread
+from vqrmodels._fit.scale import distinct
 from vqrmodels._fit.specification import Specification, weights_of
 from vqrmodels._inference.dependence import Dependence, Inference, serial_correlation
 from vqrmodels._inference.leverage import row_leverage
-from vqrmodels._transport.terms import Terms
+from vqrmodels._results.notes import Note, Topic
+from vqrmodels._robust import WARNING_FENCE, trimmed_spread
+from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
+
+if TYPE_CHECKING:
+    from vqrmodels._results.fitted import Fitted
 
 # Past these, benchmarks/coverage.py finds intervals or tests off their nominal levels.
 _ROWS_PER_UNKNOWN = 2.0
@@ -21,23 +28,18 @@ _CLUSTERS = 30
 _LEVERAGE = 0.2
 
 _SHORT_PANEL = 12  # rows a group
-_FAR_OUT = 50  # robust standard deviations from the median
-_MANY_TERMS, _ROWS_PER_TERM = 20, 200  # with fewer rows, free terms leave only a coarse grid
+_MANY_TERMS = 20
+_ROWS_PER_TERM = 200  # with fewer rows, many free terms leave only a coarse grid
 _SERIAL_ROWS = 20_000
 
-
-@dataclass(frozen=True)
-class PointMass:
-    """An outcome's commonest `value` and its `share` of the weight.
-
-    `step` is the usual gap between the outcome's values, if the mass comes from recording it in
-    steps. `bound` is its least or greatest value, if that holds a mass.
-    """
-
-    value: float
-    share: float
-    step: float | None = None
-    bound: float | None = None
+# Of a coefficient's variance. Two of three treated clusters give less than two thirds.
+_MOST_SHARE = 0.75
+_CONSEQUENCES = {
+    1: "one cluster. A clustered standard error cannot see that cluster's own noise, so it is too "
+    "small, and no test or interval for it can be trusted.",
+    2: "two clusters. Its standard error has about one degree of freedom, so its intervals are "
+    "very wide, and its tests can show little.",
+}
 
 
 @dataclass(frozen=True)
@@ -55,20 +57,25 @@ class SampleStatistics:
     serial_correlation: float | None = None
 
 
-def sample_statistics(spec: Specification, terms: Terms, inference: Inference) -> SampleStatistics:
-    sample, data = spec.rows("Fitting"), spec.data("Fitting").positive()
-    share = data.weights / data.weights.sum()
-    masses, outliers = {}, {}
+def sample_statistics(
+    spec: Specification, problem: Problem, inference: Inference
+) -> SampleStatistics:
+    """`problem` is the one that the fit solved, which has the rows of positive weight."""
+    sample = spec.rows("Fitting")
+    share = problem.weights / problem.weights.sum()
+    masses = {}
+    outliers = {}
     for j, name in enumerate(spec.design.outcomes):
         y = sample.endog[:, j] if sample.weights is None else sample.endog[sample.weights > 0, j]
         values, mass = distinct(y, None if sample.weights is None else share)
-        if found := _point_mass(y, values, mass):
+        if found := point_mass(y, values, mass):
             masses[name] = found
-        median, spread = robust_spread(values, mass)
+        median, spread = trimmed_spread(values, mass)
         distances = np.abs(y - median)
-        if count := int(np.sum(distances > _FAR_OUT * spread)):
+        if count := int(np.sum(distances > WARNING_FENCE * spread)):
             outliers[name] = (count, float(y[np.argmax(distances)]))
-    leverage = row_leverage(terms.x(data.exog), share, inference.clusters)
+    terms = np.hstack([problem.x, problem.shifts]) if problem.shifts.size else problem.x
+    leverage = row_leverage(terms, share, inference.clusters)
     return SampleStatistics(
         nobs=len(share),
         n_missing=int(sample.n_missing),
@@ -81,40 +88,36 @@ def sample_statistics(spec: Specification, terms: Terms, inference: Inference) -
     )
 
 
-def _point_mass(y: Array, values: Array, mass: Array) -> PointMass | None:
-    heavy = [k for k in np.flatnonzero(mass >= POINT_MASS) if np.sum(y == values[k]) >= 10]
-    heavy.sort(key=lambda k: -mass[k])
-    if not heavy:
-        return None
-    top, step = heavy[0], usual_step(values, mass)
-    beside = mass[np.abs(values - values[top]) < 1.5 * step].sum() - mass[top]
-    stepped = len(values) <= len(y) / 4 and beside > mass[top] / 20
-    bound = next((float(values[k]) for k in heavy if k in (0, len(values) - 1)), None)
-    return PointMass(float(values[top]), float(mass[top]), step if stepped else None, bound)
-
-
 def rank_autocorrelation(spec: Specification, quantiles: QuantileMap) -> float | None:
-    """The correlation of neighbouring rows' ranks, where it is clear."""
+    """The correlation of neighbouring rows' ranks, where it is clear and matters."""
     sample = spec.rows("Fitting")
     rows = np.flatnonzero(weights_of(sample))
     first = rows[:_SERIAL_ROWS]
     ranks = spec.grid.nodes[quantiles.best(sample.endog[first], sample.exog[first])[1]]
-    return serial_correlation(ranks, len(spec.design.columns) * len(first) // len(rows))
+    terms = quantiles.coordinates.terms.x(sample.exog[first])[:, 1:]
+    return serial_correlation(ranks, terms, len(spec.design.columns) * len(first) // len(rows))
 
 
 def too_many_terms(spec: Specification) -> list[str]:
     """Before a fit: whether its terms' potentials are more than the rows can carry."""
-    weights, rule, m = spec.data("Fitting").weights, spec.restriction, spec.grid.m
-    rows, p = 1 / np.sum((weights / weights.sum()) ** 2), rule.n_formula
+    weights = spec.data("Fitting").weights
+    rows = 1 / np.sum((weights / weights.sum()) ** 2)  # Kish's effective sample size
+    rule = spec.restriction
+    m = spec.grid.m
+    p = rule.n_formula
     if spec.grid.d > 3 and spec.grid.shape and not spec.pairwise and rows < _ROWS_PER_UNKNOWN * m:
         return [
             f"Free potentials on {m:,} points are {rule.formula_unknowns(m):,} unknowns for "
             f"{rows:,.0f} rows. The fit will be slow or noisy. Pass pairwise=True, which needs far "
             "fewer on the same grid, and see shift= and degree= for the terms."
         ]
-    crowded = (rule.constant or m) <= rows / _ROWS_PER_UNKNOWN < rule.formula_unknowns(m) and p > 3
-    if spec.degree is not None or not (crowded or _MANY_TERMS <= p > rows / _ROWS_PER_TERM):
+    affordable = rows / _ROWS_PER_UNKNOWN
+    # The terms are to blame only if the intercept alone would be affordable on this grid.
+    too_many_unknowns = p > 3 and (rule.constant or m) <= affordable < rule.formula_unknowns(m)
+    too_coarse = p >= _MANY_TERMS and p > rows / _ROWS_PER_TERM
+    if spec.degree is not None or not (too_many_unknowns or too_coarse):
         return []
+    # The term with the most columns in the formula is the first to move.
     name, columns = max(spec.design.terms.items(), key=lambda item: sum(j < p for j in item[1]))
     example = f", such as {name}," if len(columns) >= _MANY_TERMS / 2 else ""
     return [
@@ -125,86 +128,111 @@ def too_many_terms(spec: Specification) -> list[str]:
     ]
 
 
-def point_mass_notes(statistics: SampleStatistics) -> list[str]:
-    notes = []
-    for name, mass in statistics.point_masses.items():
-        cure = (
-            f"As it is recorded in steps, refit with dither={{{name!r}: {mass.step:.6g}}}."
-            if mass.step
-            else "If it is recorded in steps, dither= spreads it over them."
-        )
-        bound = ""
-        if mass.bound is not None:
-            bound = (
-                f" It piles up at the bound {mass.bound:g}, which quantiles and samples can cross."
-            )
-        notes.append(
-            f"{mass.share:.0%} of {name} equals {mass.value:g}.{bound} At a point mass the ranks "
-            "are not unique, and standard errors cannot be trusted at the ranks that it covers. "
-            + cure
-        )
-    return notes
-
-
-def estimate_notes(statistics: SampleStatistics, spec: Specification) -> list[str]:
+def estimate_notes(statistics: SampleStatistics, spec: Specification) -> list[Note]:
     """What to know about the estimates, with or without standard errors."""
-    notes = point_mass_notes(statistics)
+    notes = []
+    outcomes = spec.design.outcomes
     if spec.dither is not None:
-        steps = zip(spec.design.outcomes, spec.dither.steps, strict=True)
-        listed = ", ".join(f"{name} (step {step:g})" for name, step in steps if step)
-        notes.append(
+        steps = spec.dither.steps
+        dithered = tuple(np.flatnonzero(steps).tolist())
+        listed = ", ".join(f"{outcomes[j]} (step {steps[j]:g})" for j in dithered)
+        text = (
             f"Dithered with seed {spec.dither.seed}: {listed}. The quantiles are those of the "
             "outcome spread evenly over its step, and can cross a bound such as zero."
         )
+        notes.append(Note(text, Topic.ESTIMATES, outcomes=dithered))
     for name, (count, furthest) in statistics.outliers.items():
-        notes.append(
+        text = (
             f"{count} value(s) of {name} lie far out, as far as {furthest:g}. They count by their "
             "direction alone, except in the objective. Check for codes of missing values."
         )
+        notes.append(Note(text, Topic.ESTIMATES, outcomes=(outcomes.index(name),)))
     if statistics.n_singletons:
-        notes.append(
+        text = (
             f"{statistics.n_singletons} row(s) alone in their group were dropped: a fixed effect "
             "fits such a row whatever the other coefficients are."
         )
+        notes.append(Note(text, Topic.SAMPLE))
     for name, groups in spec.design.n_groups.items():
         if (rows := statistics.nobs / groups) < _SHORT_PANEL:
-            notes.append(
+            text = (
                 f"{name} has {rows:.1f} rows a group. With groups this small, fixed effects bias "
                 "the fit away from the centre: spreads, and the changes of coefficients with the "
                 "rank, come out too small (by about 15% at 4 rows a group, and 5% at 8)."
             )
+            notes.append(Note(text, Topic.OFF_CENTRE))
     return notes
 
 
 def error_notes(
     statistics: SampleStatistics, spec: Specification, dependence: Dependence
-) -> list[str]:
+) -> list[Note]:
     """Why this fit's standard errors may mislead."""
-    notes, grid, rule = [], spec.grid, spec.restriction
-    shifts = len(spec.design.dense_columns) - rule.n_formula
-    unknowns = rule.formula_unknowns(grid.m) + grid.d * shifts
+    texts = []
+    grid = spec.grid
+    shifts = len(spec.design.dense_columns) - spec.restriction.n_formula
+    unknowns = spec.restriction.formula_unknowns(grid.m) + grid.d * shifts
     if statistics.effective_nobs < _ROWS_PER_UNKNOWN * unknowns:
-        notes.append(
+        texts.append(
             f"Too few rows per unknown ({statistics.effective_nobs / unknowns:.1f}, for "
             f"{unknowns:,} unknowns): standard errors cannot be trusted. Use a coarser grid or "
             "fewer terms, or restrict them with shift= or degree=."
         )
     if statistics.serial_correlation is not None and dependence.dof == np.inf:
-        notes.append(
+        texts.append(
             f"The ranks of neighbouring rows are correlated ({statistics.serial_correlation:.2f}), "
             "but these standard errors take the rows as independent. For a time series use "
             "cov_type='HAC' or bootstrap(block=...); for rows sorted by group, cov_type='cluster'."
         )
     if statistics.high_leverage:
-        notes.append(
+        texts.append(
             f"{statistics.high_leverage} row(s) have leverage above {_LEVERAGE}. Standard errors "
             "cannot be trusted for what rests on them, such as a spline's end or a small category."
         )
     if (clusters := min(dependence.clusters, default=_CLUSTERS)) < _CLUSTERS:
-        notes.append(f"With only {clusters} clusters, standard errors cannot be trusted.")
+        texts.append(f"With only {clusters} clusters, standard errors cannot be trusted.")
     if grid.shape is None:
-        notes.append(
+        texts.append(
             "Standard errors leave out the error of discretising the ranks to scattered points, "
             "which does not shrink with more rows. Check findings on more points."
         )
+    return [Note(text, Topic.STANDARD_ERRORS) for text in texts]
+
+
+def few_cluster_notes(fitted: Fitted) -> list[Note]:
+    """A note for each term with coefficients that rest on one or two clusters."""
+    ways = fitted.covariance.cluster_leverages
+    if not ways:
+        return []
+    design = fitted.design
+    columns = _examined_columns(fitted)
+    rows = sparse.identity(len(design.columns), format="csr")[columns]
+    terms = fitted.solution.coordinates.terms.of_rows(sparse.csr_array(rows))
+    # What the largest cluster gives of each variance, and what the largest two give.
+    shares = np.max([way.largest_shares(terms).cumsum(axis=1) for way in ways], axis=0)
+    rests_on = np.select(list(shares.T > _MOST_SHARE), [1, 2], 0)
+
+    notes = []
+    for term, own in design.terms.items():
+        for count, consequence in _CONSEQUENCES.items():
+            found = np.intersect1d(own, columns[rests_on == count]).tolist()
+            if not found:
+                continue
+            subject = f"The coefficient of {design.columns[found[0]]}"
+            if len(found) > 1:
+                subject = f"Each of {len(found)} coefficients of {term}"
+            text = f"{subject} rests on {consequence}"
+            notes.append(Note(text, Topic.STANDARD_ERRORS, columns=tuple(found)))
     return notes
+
+
+def _examined_columns(fitted: Fitted) -> Array:
+    """All but the intercept and the fixed effects that have a level or more for each cluster.
+
+    Those are controls, whose coefficients rest on single clusters by design.
+    """
+    design = fitted.design
+    examined = np.array([name != "Intercept" for name in design.columns])
+    for term, columns in design.fixed_effects.items():
+        examined[columns] = design.n_groups[term] < (fitted.covariance.clusters or 0)
+    return np.flatnonzero(examined)

@@ -9,18 +9,24 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from vqrmodels._results import summary
+from vqrmodels._results.diagnostics.goodness import GoodnessMethods
 from vqrmodels._results.effects import surfaces
-from vqrmodels._results.effects.coefficients import Coefficients, chosen_columns
-from vqrmodels._results.effects.constraints import named_model
-from vqrmodels._results.effects.margins import MarginalEffects, marginal_effects
-from vqrmodels._results.effects.prediction import Prediction, get_prediction, predict
+from vqrmodels._results.effects.coefficients import CoefficientMethods, Coefficients, chosen_columns
+from vqrmodels._results.effects.constraints import ConstraintMethods, named_model
+from vqrmodels._results.effects.margins import MarginalEffects
+from vqrmodels._results.effects.prediction import (
+    FittedValueMethods,
+    Prediction,
+    predict,
+)
 from vqrmodels._results.fitted import rank_label
-from vqrmodels._results.members.contrasts import ContrastMembers
-from vqrmodels._results.members.tables import TableMembers, register_with_stargazer
+from vqrmodels._results.table_packages import TableMethods, register_with_stargazer
 from vqrmodels._types import DataLike, PointLike
 
 
-class RankResults(ContrastMembers, TableMembers):
+class RankResults(
+    CoefficientMethods, ConstraintMethods, FittedValueMethods, GoodnessMethods, TableMethods
+):
     """The coefficients beta(u) at one rank, with the members of any statsmodels result.
 
     `params` holds all terms of the first outcome, then of the second, and so on, under names such
@@ -38,39 +44,34 @@ class RankResults(ContrastMembers, TableMembers):
 
     Examples
     --------
+    The equation of y1, for a unit that is low in y1 and central in y2:
+
     >>> from vqrmodels import VQR, datasets
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
     >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> res.at([0.25, 0.5], outcome="y1").params.index.tolist()
-    ['Intercept', 'z1']
+    >>> low = res.at([0.25, 0.5], outcome="y1")
+    >>> low.params.round(1).to_dict()
+    {'Intercept': 0.4, 'z1': 0.5}
+    >>> low.bse.round(2).to_dict()
+    {'Intercept': 0.06, 'z1': 0.13}
     """
 
     def __init__(self, coefficients: Coefficients) -> None:
         register_with_stargazer()
-        fitted, u, outcome = coefficients.fitted, coefficients.u, coefficients.outcome
+        fitted = coefficients.fitted
+        u = coefficients.u
+        outcome = coefficients.outcome
         design = fitted.design
-        self._coefficients, self._fitted = coefficients, fitted
+        self._coefficients = coefficients
+        self._fitted = fitted
         self.u = pd.Series(u[0], design.outcomes, name="u", copy=True)
         self.nobs = fitted.statistics.nobs
         self.df_model = len(design.columns) - 1
         self.df_resid = self.nobs - len(design.columns)
-        self.use_t, self.cov_type = fitted.covariance.use_t, fitted.covariance.kind
+        self.use_t = fitted.covariance.use_t
+        self.cov_type = fitted.covariance.kind
         title = rank_label(u) if outcome is None else design.outcomes[outcome]
         self.model = named_model(title, coefficients.names)
-
-    @property
-    def prsquared(self) -> float:
-        """`VQRResults.prsquared`: that of the whole fit, over all ranks and outcomes.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.at(outcome="y1").prsquared == res.prsquared
-        True
-        """
-        return self._fitted.prsquared
 
     def predict(self, exog: DataLike | None = None) -> pd.DataFrame | pd.Series:
         """The quantiles at this rank.
@@ -87,11 +88,13 @@ class RankResults(ContrastMembers, TableMembers):
 
         Examples
         --------
+        y2 falls with z1.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.at([0.25, 0.5], outcome="y2").predict({"z1": [0.2, 0.8]}).name
-        'y2'
+        >>> res.at([0.25, 0.5], outcome="y2").predict({"z1": [0.2, 0.8]}).round(1).tolist()
+        [0.3, -0.6]
         """
         return self._chosen(predict(self._fitted, exog, self._coefficients.u))
 
@@ -110,13 +113,16 @@ class RankResults(ContrastMembers, TableMembers):
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.at([0.25, 0.5]).get_prediction({"z1": [0.2]}).se.shape
-        (1, 2)
+        >>> low = res.at([0.25, 0.5], outcome="y1")
+        >>> low.get_prediction({"z1": [0.2, 0.8]}).summary_frame()["y1"].round(2)
+           estimate  std_err  ci_lower  ci_upper
+        0      0.48     0.04      0.40      0.57
+        1      0.78     0.06      0.66      0.90
         """
         own = self._coefficients
-        return get_prediction(self._fitted, exog, own.u, own.outcomes)
+        return Prediction(self._fitted, exog, own.u, own.outcomes)
 
     def get_margeff(
         self, at: PointLike | str | None = None, method: str = "dydx"
@@ -134,14 +140,17 @@ class RankResults(ContrastMembers, TableMembers):
 
         Examples
         --------
+        The effect of z1 through both of its terms, averaged over the rows:
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.at([0.25, 0.5], outcome="y1").get_margeff("overall").margeff.shape
-        (1, 1)
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1 + I(z1**2)", data, grid=4).fit()
+        >>> res.at([0.25, 0.5], outcome="y1").get_margeff("overall").margeff.round(1)
+             y1
+        z1  0.6
         """
         own = self._coefficients
-        return marginal_effects(self._fitted, own.u, at, method, own.outcomes)
+        return MarginalEffects(self._fitted, own.u, at, method, own.outcomes)
 
     def summary(self, alpha: float = 0.05, *, terms: str | Sequence[str] | None = None) -> Summary:
         """The fit, and its coefficients at this rank.
@@ -157,11 +166,20 @@ class RankResults(ContrastMembers, TableMembers):
 
         Examples
         --------
+        Print the whole summary, or one of its tables.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.at([0.25, 0.5], outcome="y2").summary().tables[1].title
-        'y2 at u = (0.25, 0.5)'
+        >>> print(res.at([0.25, 0.5], outcome="y2").summary().tables[1])
+        y2 at u = (0.25, 0.5)
+        44.3% of the rows have y2 below this point
+        ================================================================================
+                           coef     std err          z     P>|z|      [0.025      0.975]
+        --------------------------------------------------------------------------------
+        Intercept        0.5609      0.0701      7.996     0.000      0.4234      0.6983
+        z1              -1.4311      0.1459     -9.810     0.000     -1.7170     -1.1452
+        ================================================================================
         """
         own = self._coefficients
         return summary.summarise(
@@ -186,21 +204,24 @@ class RankResults(ContrastMembers, TableMembers):
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.at(outcome="y1").summary_frame()["term"].tolist()
-        ['Intercept', 'z1']
+        >>> frame = res.at([0.25, 0.5], outcome="y1").summary_frame()
+        >>> frame[["term", "estimate", "ci_lower", "ci_upper"]].round(1)
+                term  estimate  ci_lower  ci_upper
+        0  Intercept       0.4       0.3       0.5
+        1         z1       0.5       0.2       0.7
         """
-        own, names = self._coefficients, self._fitted.design.outcomes
+        own = self._coefficients
+        names = self._fitted.design.outcomes
         frame = surfaces.coefficient_frame(self._fitted, own.u, self._columns(terms), alpha, None)
         return frame[frame["outcome"].isin([names[j] for j in own.outcomes])].reset_index(drop=True)
 
     def _columns(self, terms: Any) -> Sequence[int]:
-        return (
-            self._coefficients.shown
-            if terms is None
-            else chosen_columns(self._fitted.design, terms)
-        )
+        """The design columns of a table: those of `terms`, or else these results' own."""
+        if terms is None:
+            return self._coefficients.shown
+        return chosen_columns(self._fitted.design, terms)
 
     def __repr__(self) -> str:
         own = self._coefficients

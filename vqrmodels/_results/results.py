@@ -1,4 +1,8 @@
-"""The results class: the fit as a whole. Its other members are in `members`, by topic."""
+"""The results class. It holds the solution and saves it, and inherits everything else.
+
+Each base class lives in the module of its topic, with its methods' documentation and code. It reads
+the fit from `_fitted`, or from `_coefficients` if `RankResults` inherits it too.
+"""
 
 from __future__ import annotations
 
@@ -11,38 +15,57 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from statsmodels.base.model import Results
-from statsmodels.iolib.summary import Summary
 
 from vqrmodels._errors import InputError
-from vqrmodels._inference.bootstrap import Bootstrap
-from vqrmodels._inference.sandwich import Sandwich
-from vqrmodels._results import resampling, summary
-from vqrmodels._results.effects import surfaces
-from vqrmodels._results.effects.coefficients import Coefficients, chosen_columns
+from vqrmodels._results.counterfactual.distribution import DistributionMethods
+from vqrmodels._results.diagnostics.goodness import GoodnessMethods
+from vqrmodels._results.diagnostics.held_out import ScoreMethods
+from vqrmodels._results.diagnostics.report import DiagnosticMethods
+from vqrmodels._results.diagnostics.separate import SeparateFitMethods
+from vqrmodels._results.distribution.density import DensityMethods
+from vqrmodels._results.distribution.regions import RegionMethods
+from vqrmodels._results.distribution.typicality import TypicalityMethods
+from vqrmodels._results.effects.coefficients import CoefficientMethods, Coefficients, chosen_columns
+from vqrmodels._results.effects.complements import CrossDerivativeMethods
+from vqrmodels._results.effects.constraints import ConstraintMethods
+from vqrmodels._results.effects.hypotheses import HypothesisMethods
+from vqrmodels._results.effects.margins import MarginalEffectMethods
+from vqrmodels._results.effects.prediction import FittedValueMethods, PredictionMethods
+from vqrmodels._results.effects.surfaces import SurfaceMethods
+from vqrmodels._results.effects.treatment import TreatmentEffectMethods
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.members.checks import CheckMembers
-from vqrmodels._results.members.contrasts import ContrastMembers
-from vqrmodels._results.members.distribution import DistributionMembers
-from vqrmodels._results.members.effects import EffectMembers
-from vqrmodels._results.members.hypotheses import HypothesisMembers
-from vqrmodels._results.members.quantiles import QuantileMembers
-from vqrmodels._results.members.tables import TableMembers, register_with_stargazer
 from vqrmodels._results.rank import RankResults
+from vqrmodels._results.resampling import CovarianceMethods
+from vqrmodels._results.summary import SummaryMethods
+from vqrmodels._results.table_packages import TableMethods, register_with_stargazer
 from vqrmodels._storage import archive, state
-from vqrmodels._types import ArrayLike, PointLike, RankLike, SeedLike
+from vqrmodels._types import ArrayLike, RankLike
 
 if TYPE_CHECKING:
     from vqrmodels._model import VQR
 
 
 class VQRResults(
-    QuantileMembers,
-    EffectMembers,
-    ContrastMembers,
-    HypothesisMembers,
-    DistributionMembers,
-    CheckMembers,
-    TableMembers,
+    SurfaceMethods,
+    CoefficientMethods,
+    ConstraintMethods,
+    PredictionMethods,
+    FittedValueMethods,
+    MarginalEffectMethods,
+    CrossDerivativeMethods,
+    TreatmentEffectMethods,
+    HypothesisMethods,
+    GoodnessMethods,
+    DistributionMethods,
+    DensityMethods,
+    TypicalityMethods,
+    RegionMethods,
+    ScoreMethods,
+    DiagnosticMethods,
+    SeparateFitMethods,
+    CovarianceMethods,
+    SummaryMethods,
+    TableMethods,
     Results,
 ):
     """A fitted vector quantile regression, with n rows, d outcomes, p terms and m grid points.
@@ -80,25 +103,38 @@ class VQRResults(
 
     Examples
     --------
+    In this simulation z1 raises y1 and lowers y2, and spreads both. So its effects are higher at
+    high ranks than at low ones.
+
     >>> from vqrmodels import VQR, datasets
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
     >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> res.beta([0.25, 0.75]).shape
-    (2, 2)
-    >>> res.summary().tables[1].title
-    'y1 at u = (0.5, 0.5)'
+    >>> res.beta([0.25, 0.25]).round(1)
+                y1   y2
+    Intercept  0.2  0.2
+    z1         0.5 -1.9
+    >>> res.beta([0.75, 0.75]).round(1)
+                y1   y2
+    Intercept  1.3  1.3
+    z1         1.2 -1.1
     """
 
     def __init__(self, model: VQR, fitted: Fitted) -> None:
         register_with_stargazer()
-        self.model, self._fitted = model, fitted
+        self.model = model
+        self._fitted = fitted
         self._coefficients = Coefficients(fitted, fitted.rank(None))
-        solution, settings = fitted.solution, fitted.settings
-        self.objective, self.duality_gap = solution.objective, solution.duality_gap
-        self.residual_scale, self.epsilon = solution.residual_scale, solution.epsilon
-        self.method, self.cov_type = settings.method, fitted.covariance.kind
+        solution = fitted.solution
+        settings = fitted.settings
+        self.objective = solution.objective
+        self.duality_gap = solution.duality_gap
+        self.residual_scale = solution.residual_scale
+        self.epsilon = solution.epsilon
+        self.method = settings.method
+        self.cov_type = fitted.covariance.kind
         self.solver = settings.solver_name if self.method == "exact" else None
-        self.nobs, self.k_constant = fitted.statistics.nobs, 1
+        self.nobs = fitted.statistics.nobs
+        self.k_constant = 1
         self.df_model = len(fitted.design.columns) - 1
         self.df_resid = self.nobs - len(fitted.design.columns)
         self.use_t = fitted.covariance.use_t
@@ -124,7 +160,8 @@ class VQRResults(
         >>> res.label
         'baseline'
         """
-        given, own = np.ravel(params), self._coefficients.estimates
+        given = np.ravel(params)
+        own = self._coefficients.estimates
         if given.shape != own.shape or not np.allclose(given, own, rtol=1e-9, atol=0):
             raise InputError(
                 "params must be these results' own: they follow from the fitted potentials. To "
@@ -144,11 +181,18 @@ class VQRResults(
 
         Examples
         --------
+        Four points an axis are the centres of four cells of equal probability.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.grid.iloc[0].tolist()
-        [0.125, 0.125]
+        >>> res.grid.head(5)
+              y1     y2
+        0  0.125  0.125
+        1  0.125  0.375
+        2  0.125  0.625
+        3  0.125  0.875
+        4  0.375  0.125
         """
         return pd.DataFrame(self._fitted.grid.points.copy(), columns=self._fitted.design.outcomes)
 
@@ -158,11 +202,15 @@ class VQRResults(
 
         Examples
         --------
+        The masses weight a mean over the ranks, here that of the ranks themselves.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> float(res.grid_mass.sum())
-        1.0
+        >>> res.grid_mass @ res.grid
+        y1    0.5
+        y2    0.5
+        Name: mass, dtype: float64
         """
         return pd.Series(self._fitted.grid.mass.copy(), name="mass")
 
@@ -172,11 +220,16 @@ class VQRResults(
 
         Examples
         --------
+        The slope of z1's potential between two neighbouring points is its coefficient between them.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.potentials.shape
-        (16, 2)
+        >>> b = res.potentials.set_index([res.grid["y1"], res.grid["y2"]])["z1"]
+        >>> print(round((b[0.625, 0.375] - b[0.375, 0.375]) / 0.25, 2))
+        1.18
+        >>> print(res.beta([0.5, 0.375]).loc["z1", "y1"].round(2))
+        1.18
         """
         return pd.DataFrame(self._fitted.map.whole_potentials, columns=self._fitted.design.columns)
 
@@ -186,16 +239,19 @@ class VQRResults(
 
         Examples
         --------
+        With the potentials, they give the dual objective, which equals the primal one.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.psi.shape
-        (200,)
+        >>> mean_potentials = res.grid_mass @ res.potentials
+        >>> dual = res.psi.mean() + res.model.exog.mean(axis=0) @ mean_potentials
+        >>> print(round(dual, 4), round(res.objective, 4))
+        1.0201 1.0201
         """
         sample = self._fitted.spec.rows("psi")
-        return pd.Series(
-            self._fitted.map.best(sample.endog, sample.exog)[0], sample.index, name="psi"
-        )
+        psi, _ = self._fitted.map.best(sample.endog, sample.exog)
+        return pd.Series(psi, sample.index, name="psi")
 
     @property
     def coupling(self) -> sparse.csr_array:
@@ -203,16 +259,19 @@ class VQRResults(
 
         Examples
         --------
+        The plan sends nearly every row whole to one grid point. Here is the first row's.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.coupling.shape
-        (16, 200)
+        >>> res.grid[res.coupling.toarray()[:, 0] > 0]
+               y1     y2
+        11  0.625  0.875
         """
         fitted = self._fitted
         return fitted.solution.plan(fitted.spec.data("The coupling"), fitted.grid).copy()
 
-    # One rank, and tables
+    # One rank
 
     def at(
         self,
@@ -238,196 +297,31 @@ class VQRResults(
 
         Examples
         --------
+        One equation at the centre, in a table beside least squares:
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
         >>> import statsmodels.formula.api as smf
         >>> from statsmodels.iolib.summary2 import summary_col
         >>> columns = [smf.ols("y1 ~ z1", data).fit(), res.at([0.5, 0.5], outcome="y1")]
-        >>> summary_col(columns, model_names=["OLS", "VQR"]).tables[0].index[:4].tolist()
-        ['Intercept', '', 'z1', '']
+        >>> table = summary_col(columns, float_format="%.2f", model_names=["OLS", "VQR"])
+        >>> table.tables[0].head(4)
+                      OLS     VQR
+        Intercept    0.75    0.65
+                   (0.05)  (0.07)
+        z1           0.93    1.05
+                   (0.09)  (0.14)
         """
         fitted = self._fitted
         place = None if outcome is None else fitted.spec.outcome(outcome)
         columns = None if terms is None else chosen_columns(fitted.design, terms)
         return RankResults(Coefficients(fitted, fitted.rank(u), place, columns))
 
-    def summary(
-        self,
-        u: RankLike | None = None,
-        *,
-        at: PointLike | str | None = None,
-        alpha: float = 0.05,
-        terms: str | Sequence[str] | None = None,
-    ) -> Summary:
-        """The fit, its coefficients, and whether the outcomes are complements or substitutes.
-
-        Parameters
-        ----------
-        u : array_like, (d,) or (k, d), optional
-            One rank or several; the reference's centre by default.
-        at : mapping, one-row frame or "overall", optional
-            The covariates of the cross-derivatives, as for `cross_derivatives`.
-        alpha : float
-            One less the intervals' level, and the level of the verdicts.
-        terms : str or list of str, optional
-            The terms, columns or covariates to show. By default, all but the fixed effects, which
-            the header counts.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            With `tables`, `as_text`, `as_latex`, `as_html` and `as_csv`.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> table = res.summary([0.25, 0.5], terms="z1").tables[1]
-        >>> table.title, table.data[1][0]
-        ('y1 at u = (0.25, 0.5)', 'z1')
-        """
-        columns = chosen_columns(self._fitted.design, terms)
-        return summary.summarise(self._fitted, u, at, alpha, columns)
-
-    def summary_frame(
-        self,
-        u: RankLike | None = None,
-        *,
-        alpha: float = 0.05,
-        terms: str | Sequence[str] | None = None,
-    ) -> pd.DataFrame:
-        """The coefficients of `summary` as a long frame.
-
-        Parameters
-        ----------
-        u, alpha, terms
-            As for `summary`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With the columns of `beta_surface`.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.summary_frame(terms="z1")["outcome"].tolist()
-        ['y1', 'y2']
-        """
-        ranks = summary.some_ranks(self._fitted, u)
-        return surfaces.beta_surface(self._fitted, ranks, alpha, None, terms)
-
     def __repr__(self) -> str:
         fitted = self._fitted
         formula = fitted.design.formula or " + ".join(fitted.design.outcomes)
         return f"<VQRResults: {formula}; {self.nobs} rows, grid {fitted.grid.label}, {self.method}>"
-
-    def _repr_html_(self) -> str:
-        return summary.as_displayed(self.summary)
-
-    # The covariance
-
-    def bootstrap(
-        self,
-        reps: int = 200,
-        seed: SeedLike = None,
-        n_jobs: int | None = None,
-        *,
-        groups: str | ArrayLike | None = None,
-        block: int | None = None,
-        progress: bool | str = "auto",
-    ) -> VQRResults:
-        """The same estimates with bootstrap errors, percentile intervals and uniform bands.
-
-        Parameters
-        ----------
-        reps : int
-            The number of refits, each with fresh random weights.
-        seed : int or numpy.random.Generator, optional
-            One seed gives the same draws for any `n_jobs`.
-        n_jobs : int, optional
-            joblib workers. ``joblib.parallel_config`` chooses where they run, Dask included.
-        groups : str or array_like, optional
-            Weight whole clusters, in one way. A clustered fit's own groups are the default.
-        block : int, optional
-            Weight blocks of so many consecutive rows, for serially dependent rows. A HAC fit's
-            default is ``maxlags + 1``.
-        progress : bool or "auto"
-            "auto" shows a bar for a long run on a terminal or in a notebook.
-
-        Returns
-        -------
-        VQRResults
-            New results, with `draws` and `failed_draws`.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.bootstrap(3, seed=0, block=5).cov_type
-        'bootstrap'
-        """
-        fitted = resampling.bootstrap(self._fitted, reps, seed, n_jobs, groups, progress, block)
-        return VQRResults(self.model, fitted)
-
-    def draws(self, u: RankLike | None = None) -> pd.DataFrame:
-        """The bootstrap's draws of the coefficients at one rank, for functions of your own.
-
-        Parameters
-        ----------
-        u : array_like, (d,), optional
-            The rank; the reference's centre by default.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Draws x coefficients, named as in `params`. Failed draws are left out.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> draws = res.bootstrap(3, seed=0).draws([0.25, 0.5])
-        >>> (draws["y1:z1"] / draws["y2:z1"]).shape
-        (3,)
-        """
-        return resampling.draws(self._fitted, u)
-
-    @property
-    def failed_draws(self) -> dict[int, str]:
-        """The bootstrap draws that failed, by number, each with its error.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.bootstrap(2, seed=0).failed_draws
-        {}
-        """
-        covariance = self._fitted.covariance
-        return dict(covariance.failures) if isinstance(covariance, Bootstrap) else {}
-
-    @property
-    def bandwidth(self) -> float | None:
-        """The sandwich's bandwidth, in units of the residuals' spread; else None.
-
-        Examples
-        --------
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> bool(res.bandwidth > 0)
-        True
-        """
-        covariance = self._fitted.covariance
-        return covariance.bandwidth if isinstance(covariance, Sandwich) else None
 
     # Storage
 
@@ -443,13 +337,13 @@ class VQRResults(
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> import io, vqrmodels
-        >>> file = io.BytesIO()
-        >>> res.save(file)
-        >>> vqrmodels.load(io.BytesIO(file.getvalue())).params.equals(res.params)
-        True
+        >>> res.save("fit.vqr")
+        >>> from vqrmodels import load
+        >>> load("fit.vqr").predict({"z1": [0.8]}).round(1)
+            y1   y2
+        0  1.5 -0.5
         """
         fitted = self._fitted.without_rows() if remove_data else self._fitted
         archive.write(path, state.specification_state(fitted.spec) | state.fit_state(fitted))
@@ -461,14 +355,18 @@ class VQRResults(
 
         Examples
         --------
+        Standard errors outlive the rows.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
         >>> res.remove_data()
-        >>> res.predict({"z1": [0.5]}).shape
-        (1, 2)
+        >>> res.get_prediction({"z1": [0.5]}).se.round(2)
+             y1    y2
+        0  0.04  0.04
         """
         self._fitted = self._fitted.without_rows()
+        self.__dict__.pop("_donors", None)  # which distribution() keeps, with the rows
         self._coefficients = Coefficients(self._fitted, self._coefficients.u)
         self.model = self.model._on(self._fitted.spec)
 
@@ -476,7 +374,8 @@ class VQRResults(
         return {"model": self.model, "archive": archive.to_bytes(state.fit_state(self._fitted))}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        model, sections = saved["model"], archive.from_bytes(saved["archive"])
+        model = saved["model"]
+        sections = archive.from_bytes(saved["archive"])
         VQRResults.__init__(self, model, state.fit_from(sections, model._spec))
 
 

@@ -1,4 +1,7 @@
-"""What the summaries say. `vqrmodels._tables` decides how they look."""
+"""The summary of a fit, and the header, tables and notes that other summaries share with it.
+
+This module decides what they say, and `vqrmodels._tables` how they look.
+"""
 
 from __future__ import annotations
 
@@ -15,17 +18,112 @@ from vqrmodels import _tables
 from vqrmodels._errors import InputError, VQRWarning
 from vqrmodels._results.effects import surfaces
 from vqrmodels._results.effects.along import is_overall, points_or_means
-from vqrmodels._results.effects.cross import CrossTables, average_tables
+from vqrmodels._results.effects.coefficients import chosen_columns
+from vqrmodels._results.effects.cross import average_tables
 from vqrmodels._results.effects.extrapolation import extrapolation_notes
+from vqrmodels._results.effects.rank_shares import shares_below
 from vqrmodels._results.fitted import Fitted, rank_label
+from vqrmodels._results.notes import Topic
+from vqrmodels._results.point_masses import MARK
 from vqrmodels._tables import Number, Report, Table
-from vqrmodels._types import Array
+from vqrmodels._types import Array, PointLike, RankLike
 
 _SPLINE = re.compile(r"\b(bs|cr|cc|te)\(")
-_AVERAGES = "Average cross-derivatives"
 _SHIFTS = ": shifts, the same at every rank"
 _MOST_NAMED = 12
-_VERDICTS = ["complements", "substitutes", "inconclusive"]
+
+
+class SummaryMethods:
+    """The part of `VQRResults` that reports the fit as a whole."""
+
+    _fitted: Fitted
+
+    def summary(
+        self,
+        u: RankLike | None = None,
+        *,
+        at: PointLike | str | None = None,
+        alpha: float = 0.05,
+        terms: str | Sequence[str] | None = None,
+    ) -> Summary:
+        """The fit, its coefficients, and whether the outcomes are complements or substitutes.
+
+        Parameters
+        ----------
+        u : array_like, (d,) or (k, d), optional
+            One rank or several; the reference's centre by default.
+        at : mapping, one-row frame or "overall", optional
+            The covariates of the cross-derivatives, as for `cross_derivatives`.
+        alpha : float
+            One less the intervals' level, and the level of the verdicts.
+        terms : str or list of str, optional
+            The terms, columns or covariates to show. By default, all but the fixed effects, which
+            the header counts.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With `tables`, `as_text`, `as_latex`, `as_html` and `as_csv`.
+
+        Examples
+        --------
+        Print the whole summary, or one of its tables. The last says how the outcomes go together.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> print(res.summary().tables[-1])
+        Average cross-derivatives at z1 = 0.528797
+        ================================================================================
+                    estimate     std err     P>|z|     [0.025     0.975]         verdict
+        --------------------------------------------------------------------------------
+        y1, y2        0.5397      0.0596     0.000     0.4228     0.6566     complements
+        ================================================================================
+        """
+        columns = chosen_columns(self._fitted.design, terms)
+        return summarise(self._fitted, u, at, alpha, columns)
+
+    def summary_frame(
+        self,
+        u: RankLike | None = None,
+        *,
+        alpha: float = 0.05,
+        terms: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """The coefficients of `summary` as a long frame.
+
+        Parameters
+        ----------
+        u, alpha, terms
+            As for `summary`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of `beta_surface`.
+
+        Examples
+        --------
+        The effect of z1 at a low and a high rank:
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> frame = res.summary_frame([[0.25, 0.25], [0.75, 0.75]], terms="z1")
+        >>> frame[["u_y1", "u_y2", "outcome", "estimate", "std_err"]].round(2)
+           u_y1  u_y2 outcome  estimate  std_err
+        0  0.25  0.25      y1      0.49     0.15
+        1  0.25  0.25      y2     -1.93     0.16
+        2  0.75  0.75      y1      1.20     0.17
+        3  0.75  0.75      y2     -1.06     0.15
+        """
+        fitted = self._fitted
+        ranks = _some_ranks(fitted, u)
+        columns = chosen_columns(fitted.design, terms)
+        return surfaces.coefficient_frame(fitted, ranks, columns, alpha, None)
+
+    def _repr_html_(self) -> str:
+        return as_displayed(self.summary)
 
 
 def summarise(
@@ -40,7 +138,8 @@ def summarise(
 
     For one `outcome`, its equation alone.
     """
-    design, ranks = fitted.design, some_ranks(fitted, u)
+    design = fitted.design
+    ranks = _some_ranks(fitted, u)
     header = model_facts(fitted) | _solution_facts(fitted) | fitted.covariance.describe()
     tables = [_tables.facts("Vector Quantile Regression Results", header)]
     varying = [column for column in columns if column < design.n_formula]
@@ -48,11 +147,14 @@ def summarise(
     places = [f" at {rank_label(rank)}" for rank in ranks]
     tables += _equations(fitted, ranks, places, varying, alpha, outcome)
     tables += _equations(fitted, ranks[:1], [_SHIFTS], shifts, alpha, outcome)
+
     notes = extrapolation_notes(fitted.grid, ranks) if varying else []
     if design.formula is not None and any(_SPLINE.search(design.columns[k]) for k in columns):
         notes.append("A spline's coefficients mean little alone: see get_margeff().")
     if design.fixed_effects and "Intercept" in [design.columns[k] for k in columns]:
         notes.append("The intercept is that of the fixed effects' reference group.")
+
+    # A bad `at` is the user's error, and raises. Any other obstacle only costs one table.
     points = None if at is None else points_or_means(fitted, at, None, ())[1]
     if fitted.grid.d > 1 and outcome is None:
         try:
@@ -61,12 +163,14 @@ def summarise(
         except InputError as error:
             notes.append(f"No cross-derivatives are shown. {error}")
         else:
-            title, values = _AVERAGES, _of_formula(fitted, points[0].values)
-            if is_overall(at) or values:
-                title += f" at {described(values)}" if values else " over the fitted rows"
-            tables.append(_block(fitted, title, _by_pair(average), alpha, "estimate"))
-            notes.append(_verdict_note(fitted, alpha))
-    return Report(tables, notes + inference_notes(fitted))
+            place = " over the fitted rows" if is_overall(at) else ""
+            if values := without_shifts(fitted, points[0].values):
+                place = f" at {described(values)}"
+            tables.append(cross_table(fitted, average, alpha, place))
+            notes.append(verdict_note(fitted, alpha))
+    # This is the summary of the whole fit, so it warns of what it does not show too.
+    notes += fitted.notes_on(Topic.ALL, columns, None if outcome is None else [outcome])
+    return Report(tables, [*notes, closing_note(fitted)])
 
 
 def _equations(
@@ -82,15 +186,20 @@ def _equations(
         return []
     frame = surfaces.coefficient_frame(fitted, ranks, columns, alpha, False).set_index("term")
     rows = np.arange(len(frame)).reshape(len(ranks), fitted.grid.d, len(columns))
-    return [
-        _block(fitted, name + place, frame.iloc[rows[k, j]], alpha, "coef")
-        for k, place in enumerate(places)
-        for j, name in enumerate(fitted.design.outcomes)
-        if outcome in (None, j)
-    ]
+    shares = shares_below(fitted, ranks) if columns[0] < fitted.design.n_formula else None
+    tables = []
+    for k, place in enumerate(places):
+        for j, name in enumerate(fitted.design.outcomes):
+            if outcome not in (None, j):
+                continue
+            table = estimates_table(fitted, name + place, frame.iloc[rows[k, j]], alpha, "coef")
+            if shares is not None:
+                table.subtitle = f"{shares[k, j]:.1%} of the rows have {name} below this point"
+            tables.append(table)
+    return tables
 
 
-def _of_formula(fitted: Fitted, values: Mapping[str, Any]) -> dict[str, Any]:
+def without_shifts(fitted: Fitted, values: Mapping[str, Any]) -> dict[str, Any]:
     """Without the covariates of shifts alone, which move no cross-derivative."""
     design = fitted.design
     if design.n_formula == len(design.columns):
@@ -102,7 +211,7 @@ def _of_formula(fitted: Fitted, values: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def some_ranks(fitted: Fitted, u: Any) -> Array:
+def _some_ranks(fitted: Fitted, u: Any) -> Array:
     """A user's ranks, the centre by default, and at least one."""
     ranks = fitted.ranks(u)
     if not len(ranks):
@@ -120,59 +229,12 @@ def as_displayed(summary: Callable[[], Summary]) -> str:
     return report.as_html()
 
 
-def summarise_margins(
-    fitted: Fitted,
-    u: Array,
-    values: dict[str, Any] | None,
-    table: pd.DataFrame,
-    alpha: float,
-    heading: str,
-    notes: list[str],
-) -> Summary:
-    """A block for each outcome. `values` is None for effects averaged over the rows."""
-    header = model_facts(fitted) | {"Covariates": described(values)} | fitted.covariance.describe()
-    tables = [_tables.facts("Vector Quantile Regression Marginal Effects", header)]
-    for name, block in table.groupby(level="outcome", sort=False):
-        title = f"{name} at {rank_label(u)}"
-        tables.append(_block(fitted, title, block.droplevel("outcome"), alpha, heading))
-    return Report(tables, notes + inference_notes(fitted))
-
-
-def summarise_cross(tables: CrossTables) -> Summary:
-    """The averages, then a count of each local map's verdicts."""
-    fitted, along, alpha = tables.fitted, tables.along, tables.alpha
-    fixed = {name: value for name, value in tables.points[0].values.items() if name != along}
-    header, fixed = model_facts(fitted), _of_formula(fitted, fixed)
-    if fixed or tables.overall:
-        header["Covariates"] = described(None if tables.overall else fixed)
-    blocks = [
-        _tables.facts("Complements and Substitutes", header | fitted.covariance.describe()),
-        _block(fitted, _AVERAGES, _by_pair(tables.average, along), alpha, "estimate"),
-    ]
-    notes = [_verdict_note(fitted, alpha)]
-    if fitted.covariance.kind != "none":
-        try:
-            blocks.append(_local_counts(tables))
-        except InputError as error:
-            notes.append(f"No local verdicts are shown. {error}")
-        else:
-            notes.append(
-                "A local verdict rests on a square of ranks whose side is the window, as a share "
-                "of each rank's distribution. The correction applies within each row of counts."
-            )
-    return Report(blocks, notes + inference_notes(fitted))
-
-
-def _local_counts(tables: CrossTables) -> Table:
-    local, along = tables.local, tables.along
-    keys = local.iloc[:, : 2 if along is None else 3].itertuples(index=False, name=None)
-    verdicts = pd.DataFrame({name: local.iloc[:, -1] == name for name in _VERDICTS})
-    counts = verdicts.groupby([_pair_label(key, along) for key in keys], sort=False).sum()
-    title = f"Ranks by local verdict (window {tables.window:.3g}, correction {tables.correction})"
-    return _tables.counts(title, counts)
-
-
-def _block(fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, heading: str) -> Table:
+def estimates_table(
+    fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, heading: str
+) -> Table:
+    """Estimates with their inference, under a title that says if they lie at a point mass."""
+    if "point_mass" in frame and frame["point_mass"].any():
+        title += f", {MARK}" if frame["point_mass"].all() else f", in part {MARK}"
     statistic = "t" if fitted.covariance.use_t else "z"
     lacking = fitted.covariance.kind == "none"
     return _tables.estimates(title, frame, alpha, None if lacking else statistic, heading)
@@ -180,7 +242,9 @@ def _block(fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, headin
 
 def model_facts(fitted: Fitted) -> dict[str, str]:
     """The header's lines on what was fitted."""
-    design, facts, grid = fitted.design, fitted.statistics, fitted.grid
+    design = fitted.design
+    facts = fitted.statistics
+    grid = fitted.grid
     if design.formula is None:
         lines = {"Outcomes": ", ".join(design.outcomes)}
     else:
@@ -193,8 +257,11 @@ def model_facts(fitted: Fitted) -> dict[str, str]:
     if facts.weighted:
         lines["Weights"] = f"treated as sampling weights (effective n {facts.effective_nobs:.0f})"
     lines["Reference"] = grid.law.name
-    lines["Grid"] = grid.label if grid.shape is None else f"{grid.m} points"
-    if grid.shape is not None and grid.d > 1:
+    if grid.shape is None:
+        lines["Grid"] = grid.label
+    elif grid.d == 1:
+        lines["Grid"] = f"{grid.m} points"
+    else:
         lines["Grid"] = f"{grid.label} ({grid.m} points)"
     if (fitted.spec.scale != 1).any():
         lines["Scale"] = described(dict(zip(design.outcomes, fitted.spec.scale, strict=True)))
@@ -207,7 +274,9 @@ def model_facts(fitted: Fitted) -> dict[str, str]:
 
 
 def _restriction_facts(fitted: Fitted) -> dict[str, str]:
-    design, degree, lines = fitted.design, fitted.spec.degree, {}
+    design = fitted.design
+    degree = fitted.spec.degree
+    lines = {}
     shifts = [
         term
         for term, columns in design.terms.items()
@@ -240,26 +309,44 @@ def _solution_facts(fitted: Fitted) -> dict[str, str]:
     return {"Objective": Number.measure(solution.objective), "Certified gap": gap}
 
 
-def inference_notes(fitted: Fitted) -> list[str]:
-    """How far the fit and its standard errors can be trusted."""
-    last = "The evidence for the standard errors' coverage is simulation, not proof."
+def closing_note(fitted: Fitted) -> str:
+    """The last note of every summary."""
     if fitted.covariance.kind == "none":
-        last = "No standard errors: refit with cov_type='robust', or call bootstrap()."
-    return [*fitted.notes, last]
+        return "No standard errors: refit with cov_type='robust', or call bootstrap()."
+    return "The evidence for the standard errors' coverage is simulation, not proof."
 
 
-def _verdict_note(fitted: Fitted, alpha: float) -> str:
-    note = "A positive cross-derivative means complements, a negative one substitutes."
+def verdict_note(fitted: Fitted, alpha: float) -> str:
+    """How to read a table of cross-derivatives."""
+    note = "A positive cross-derivative means complements, a negative one substitutes. "
+    note += cross_units(fitted)
     if fitted.covariance.kind == "none":
         return note
     return f"{note} Verdicts are at the {100 * alpha:g}% level."
 
 
-def _by_pair(average: pd.DataFrame, along: str | None = None) -> pd.DataFrame:
-    return average.set_axis([_pair_label(key, along) for key in average.index])
+def cross_units(fitted: Fitted) -> str:
+    """What a cross-derivative is measured in."""
+    is_uniform = fitted.grid.law.name == "uniform"
+    step = "goes from 0 to 1" if is_uniform else "rises by 1"
+    if np.ptp(fitted.spec.scale):
+        return (
+            f"Each outcome rises, in its own units, as the other's rank {step}. This is the "
+            "geometric mean of the two rises."
+        )
+    return f"It is the rise in either outcome, in its own units, as the other's rank {step}."
 
 
-def _pair_label(key: Iterable[Any], along: str | None) -> str:
+def cross_table(
+    fitted: Fitted, average: pd.DataFrame, alpha: float, place: str = "", along: str | None = None
+) -> Table:
+    """The average cross-derivatives, a row for each pair. `place` ends the title."""
+    by_pair = average.set_axis([pair_label(key, along) for key in average.index])
+    return estimates_table(fitted, f"Average cross-derivatives{place}", by_pair, alpha, "estimate")
+
+
+def pair_label(key: Iterable[Any], along: str | None) -> str:
+    """A row's label, from its value of `along`, if any, and its two outcomes."""
     *value, first, second = key
     pair = f"{first}, {second}"
     return pair if along is None else f"{pair} at {described({along: value[0]})}"

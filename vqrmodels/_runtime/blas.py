@@ -13,6 +13,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -33,6 +34,15 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+@functools.lru_cache(maxsize=1)
+def _all_libraries(modules: int) -> list[Any]:
+    """The controllers of every BLAS and OpenMP library, when so many `modules` are imported.
+
+    The search is slow, and only an import can load another library.
+    """
+    return list(ThreadpoolController().lib_controllers)
+
+
 @functools.cache
 def _is_shared(library: Any) -> bool:
     """Whether the limit just set holds in other threads too. MKL's and OpenMP's may not."""
@@ -48,25 +58,26 @@ def _set(library: Any, count: int) -> None:
 
 
 @contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """A context, or a decorator, that restores each count when its last user leaves."""
+def _limited(libraries: list[Any]) -> Iterator[None]:
+    """Hold `libraries` to one thread.
+
+    A count that belongs to this thread is restored on leaving. One that the whole process shares
+    is restored by the last thread to leave.
+    """
     global _holders
-    if getattr(_thread, "is_inside", False):
-        yield
-        return
     counts: list[tuple[Any, int]] = []
     with _lock:
-        for library in _libraries():
-            if (count := library.get_num_threads() or 1) > 1:
+        for library in libraries:
+            count = library.get_num_threads() or 1
+            if count > 1:
                 _set(library, 1)
                 if library.get_num_threads() == 1:
-                    (_shared_counts if _is_shared(library) else counts).append((library, count))
+                    to_restore = _shared_counts if _is_shared(library) else counts
+                    to_restore.append((library, count))
         _holders += 1
     try:
-        _thread.is_inside = True
         yield
     finally:
-        _thread.is_inside = False
         with _lock:
             _holders -= 1
             if not _holders:
@@ -74,3 +85,22 @@ def one_blas_thread() -> Iterator[None]:
                 _shared_counts.clear()
             for library, count in counts:
                 _set(library, count)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A context, or a decorator, that holds NumPy's and SciPy's BLAS to one thread."""
+    if getattr(_thread, "is_inside", False):
+        yield
+        return
+    with _limited(_libraries()):
+        try:
+            _thread.is_inside = True
+            yield
+        finally:
+            _thread.is_inside = False
+
+
+def one_native_thread() -> contextlib.AbstractContextManager[None]:
+    """As `one_blas_thread`, for other packages' code, which may use OpenMP or its own BLAS."""
+    return _limited(_all_libraries(len(sys.modules)))

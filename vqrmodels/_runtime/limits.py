@@ -41,15 +41,22 @@ class Size:
         return constant + (self.p - 1) * term + self.shifts * self.d
 
     def fit_bytes(self, m: int) -> float:
-        """About the most that a screened fit holds: the rows, a factorisation, a program."""
-        d, dense = self.d, self.p + self.shifts
+        """About the most memory that a screened fit holds.
+
+        That is the sum of the rows' arrays, the factor of the Hessian, the basis of a restriction,
+        and the master program in Pyomo and in a backend. The multipliers are bytes per entry.
+        """
+        d = self.d
+        dense = self.p + self.shifts
         constant, term = self.dimensions(m)
-        free = (constant == m) + (self.p - 1) * (term == m)
-        unknowns, border = self.unknowns(m), self.unknowns(m) - free * m
+        free = (constant == m) + (self.p - 1) * (term == m)  # terms with an unknown at every point
+        unknowns = self.unknowns(m)
+        # The free terms' unknowns form a band in the Hessian, and the others a dense border.
+        border = unknowns - free * m
         band = min(m, 4 * m ** (1 - 1 / d)) * free
         rows = 8 * self.n * (4 * (d + dense + len(self.groups)) + 24)
         factor = m * free * min(24 * band, 12 * m * free) + 24 * border * unknowns
-        basis = 32 * m * max(size * (size < m) for size in (constant, term))
+        basis = 32 * m * max((size for size in (constant, term) if size < m), default=0)
         program = (unknowns + d * sum(self.groups)) * (3000 * self._column_length(m) + 8000)
         return rows + factor + basis + program
 
@@ -57,7 +64,8 @@ class Size:
         """About the memory of the whole program in Pyomo, and in a backend too if `solved`."""
         constant, term = (1 if size == m else size for size in self.dimensions(m))
         length = constant + (self.p - 1) * term + self.d * (self.shifts + len(self.groups))
-        return float(self.n) * m * ((1500 + 350 * length) if solved else (500 + 150 * length))
+        column_bytes = 1500 + 350 * length if solved else 500 + 150 * length
+        return float(self.n) * m * column_bytes
 
     def _column_length(self, m: int) -> float:
         """The entries in a column of the screened program, with those of dense rows discounted."""
@@ -92,6 +100,7 @@ class Size:
             )
 
     def _advice(self, most: int) -> str:
+        """The options that would give a grid of at `most` so many points."""
         restrict = ""
         if self.p > 5 and self.dimensions(MAX_POINTS)[1] > self.d:
             restrict = " Terms in shift= cost far less, and so do all under a low degree=."
@@ -106,4 +115,5 @@ class Size:
 
 
 def _most_points(need: Callable[[int], float]) -> int:
+    """The largest grid whose `need` of bytes is within the free memory."""
     return bisect.bisect(range(1, MAX_POINTS + 1), available_bytes(), key=need)

@@ -24,7 +24,8 @@ def available_bytes() -> float:
     """The user's figure, or the least that the machine, its control groups and `ulimit` leave."""
     if given := os.environ.get(_VARIABLE, "").strip():
         return _parse_size(given)
-    machine, own = psutil.virtual_memory(), psutil.Process().memory_info()
+    machine = psutil.virtual_memory()
+    own = psutil.Process().memory_info()
     # macOS keeps little memory free, and compresses or swaps out other programs' on demand.
     room = [machine.total - own.rss if sys.platform == "darwin" else machine.available]
     room += _room_in_groups(machine.total, own.rss)
@@ -45,7 +46,9 @@ def _parse_size(text: str) -> float:
             f"The environment variable {_VARIABLE} must be a size with a unit, such as '32GB' or "
             f"'500MiB', not {text!r}. Correct it, or unset it to have the memory measured."
         )
-    return float(match[1]) * (1024 if match[3] else 1000) ** ("KMGT".index(match[2]) + 1)
+    number, prefix, binary = match.groups()
+    base = 1024 if binary else 1000
+    return float(number) * base ** ("KMGT".index(prefix) + 1)
 
 
 def _room_in_groups(total: int, own: int) -> Iterator[int]:
@@ -55,11 +58,16 @@ def _room_in_groups(total: int, own: int) -> Iterator[int]:
     except OSError:
         return
     for line in lines:
+        # Each line is id:controllers:path. Version 2 of control groups names no controllers.
         controllers, _, path = line.partition(":")[2].partition(":")
         if not controllers:
-            root, name, field = _GROUPS, "memory.max", "anon"
+            root = _GROUPS
+            name = "memory.max"
+            field = "anon"
         elif "memory" in controllers.split(","):
-            root, name, field = _GROUPS / "memory", "memory.limit_in_bytes", "total_rss"
+            root = _GROUPS / "memory"
+            name = "memory.limit_in_bytes"
+            field = "total_rss"
         else:
             continue
         group = PurePosixPath(path.lstrip("/"))

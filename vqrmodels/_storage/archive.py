@@ -2,30 +2,41 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import io
 import json
+import math
 import os
 import shutil
 import uuid
 import zipfile
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, VQRError
 from vqrmodels._types import Array
 from vqrmodels._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "vqrmodels.json"
 
-Sections = dict[str, tuple[dict[str, Any], dict[str, Array]]]
-"""Named parts of a state, each as what JSON can hold and its arrays."""
+Section = tuple[dict[str, Any], dict[str, Array]]
+"""A part of a state: what JSON can hold of it, and its arrays."""
+Sections = dict[str, Section]
 File = str | os.PathLike[str] | IO[bytes]
+
+DAMAGE = (ArithmeticError, AttributeError, LookupError, SyntaxError, TypeError, ValueError)
+"""What Python, NumPy and pandas raise when they are handed the wrong contents."""
+
+
+class DamageError(InputError):
+    """A section does not hold what it should. The fault is the error's cause."""
 
 
 class StoredSections(Sections):
@@ -111,6 +122,7 @@ def _write(stream: IO[bytes], sections: Sections, method: int = zipfile.ZIP_DEFL
         "release": __version__,
         "sections": {name: meta for name, (meta, _) in sections.items()},
         "arrays": {name: list(arrays) for name, (_, arrays) in sections.items()},
+        "outlines": {name: _outlines(section) for name, section in sections.items()},
     }
     with zipfile.ZipFile(stream, "w", method, compresslevel=1) as archive:
         archive.writestr(_HEADER, json.dumps(header))
@@ -136,9 +148,11 @@ def _read(stream: IO[bytes], file: File) -> StoredSections:
             sections: Sections = {name: (meta, {}) for name, meta in header["sections"].items()}
             for section, names in header["arrays"].items():
                 for name in names:
-                    # Reading a member whole tests its checksum before NumPy believes its shape.
-                    member = io.BytesIO(archive.read(f"{section}/{name}.npy"))
-                    sections[section][1][name] = np.load(member, allow_pickle=False)
+                    # Reading a member whole tests its checksum.
+                    member = archive.read(f"{section}/{name}.npy")
+                    sections[section][1][name] = _array_from(member)
+            if header["format_version"] >= 3:
+                _check_outlines(sections, header["outlines"])
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each decompressor has errors of its own
@@ -146,25 +160,104 @@ def _read(stream: IO[bytes], file: File) -> StoredSections:
     return StoredSections(sections, header["format_version"])
 
 
-def damaged(file: object, error: Exception) -> InputError:
+def _array_from(content: bytes) -> Array:
+    """An .npy file's array. NumPy allocates what the header claims, so test the claim first."""
+    stream = io.BytesIO(content)
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+    held = len(content) - stream.tell()
+    if math.prod(shape) * max(dtype.itemsize, 1) != held:
+        raise ValueError(f"an array claims the shape {shape}, but holds {held} bytes")
+    stream.seek(0)
+    return np.load(stream, allow_pickle=False)
+
+
+def _outlines(section: Section) -> dict[str, int]:
+    """For each key and array, a checksum of its types and shapes, but not of its values.
+
+    The sections' declarations cannot tell a lost value from one that may be null, nor know the
+    types of a user's labels or the number of a bootstrap's draws. These checksums can.
+    """
+    meta, arrays = section
+    outlines = {key: _outline(value) for key, value in meta.items()}
+    for name, array in arrays.items():
+        outlines[f"{name}.npy"] = f"{array.dtype.str}{array.shape}"
+    return {key: zlib.crc32(outline.encode()) for key, outline in outlines.items()}
+
+
+def _outline(value: Any) -> str:
+    """JSON, with each scalar replaced by the name of its type."""
+    if isinstance(value, dict):
+        return "{" + ",".join(sorted(map(_outline, value.values()))) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(_outline, value)) + "]"
+    if value is None:
+        return "null"
+    if isinstance(value, bool):
+        return "boolean"
+    return "string" if isinstance(value, str) else "number"
+
+
+def _check_outlines(sections: Sections, written: dict[str, dict[str, int]]) -> None:
+    if sections.keys() != written.keys():
+        raise ValueError("it does not have the sections that were written")
+    for name, section in sections.items():
+        found = _outlines(section)
+        for key, checksum in written[name].items():
+            if found.get(key) != checksum:
+                raise ValueError(f"{name}/{key} lacks the types and shapes that were written")
+
+
+@contextlib.contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Report any fault in what is read within as damage to `what`."""
+    try:
+        yield
+    except VQRError:
+        raise
+    except DAMAGE as error:
+        raise DamageError(
+            f"The saved {what} is damaged ({_reason(error)}). Restore the file from a copy, or "
+            f"save the results again."
+        ) from error
+
+
+def _reason(error: BaseException | None) -> str:
+    return f"{error} is missing" if isinstance(error, KeyError) else str(error)
+
+
+def damaged(file: object, error: BaseException | None) -> InputError:
+    """The error for a file that cannot be read."""
     name = os.fspath(file) if isinstance(file, os.PathLike) else getattr(file, "name", file)
     return InputError(
-        f"{name!r} is truncated or damaged, or was not "
-        f"written by VQRResults.save ({error}). Restore it from a copy, or save the results again."
+        f"{name!r} is truncated or damaged, or was not written by VQRResults.save "
+        f"({_reason(error)}). Restore it from a copy, or save the results again."
     )
 
 
 def pack_sparse(name: str, matrix: sparse.csr_array) -> dict[str, Array]:
-    parts = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
-    return {f"{name}_{part}": array for part, array in parts.items()} | {
-        f"{name}_shape": np.array(matrix.shape)
+    """A sparse matrix as four plain arrays."""
+    return {
+        f"{name}_data": matrix.data,
+        f"{name}_indices": matrix.indices,
+        f"{name}_indptr": matrix.indptr,
+        f"{name}_shape": np.array(matrix.shape),
     }
 
 
 def unpack_sparse(name: str, arrays: Mapping[str, Array]) -> sparse.csr_array:
-    """The inverse of `pack_sparse`. SciPy and our kernels follow indices without checking them."""
+    """The inverse of `pack_sparse`."""
     data, indices, indptr = (arrays[f"{name}_{part}"] for part in ("data", "indices", "indptr"))
-    rows, columns = shape = tuple(arrays[f"{name}_shape"].tolist())
+    return checked_sparse(name, data, indices, indptr, tuple(arrays[f"{name}_shape"].tolist()))
+
+
+def checked_sparse(
+    name: str, data: Array, indices: Array, indptr: Array, shape: tuple[int, ...]
+) -> sparse.csr_array:
+    """A sparse matrix from its parts. SciPy and our kernels follow indices without checking."""
+    rows, columns = shape
     is_sound = (
         indices.dtype.kind == indptr.dtype.kind == "i"
         and indptr.shape == (rows + 1,)

@@ -9,7 +9,7 @@ import math
 import re
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -17,7 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vqrmodels._errors import InputError, VQRError
+from vqrmodels._errors import InputError
+from vqrmodels._storage.archive import checked_sparse
 from vqrmodels._storage.frequencies import offset_name, period_dtype
 from vqrmodels._types import Array
 
@@ -94,16 +95,10 @@ class Writer:
         if isinstance(value, pd.RangeIndex):
             return {"range_index": self.value([value.start, value.stop, value.step, value.name])}
         if isinstance(value, pd.Index):
-            step = (
-                value.freqstr if isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex) else None
-            )
-            return {
-                "index": [
-                    self.column(pd.Series(value, dtype=value.dtype)),
-                    self.value(value.name),
-                    step,
-                ]
-            }
+            has_steps = isinstance(value, pd.DatetimeIndex | pd.TimedeltaIndex)
+            step = value.freqstr if has_steps else None
+            labels = self.column(pd.Series(value, dtype=value.dtype))
+            return {"index": [labels, self.value(value.name), step]}
         if self.stringify:
             return str(value)
         raise UnsavableError(
@@ -113,7 +108,8 @@ class Writer:
 
     def column(self, values: pd.Series) -> dict[str, Any]:
         """The values and dtype of a Series."""
-        dtype, array = values.dtype, values.array
+        dtype = values.dtype
+        array = values.array
         if isinstance(dtype, pd.CategoricalDtype):
             return {"categorical": self.value([array.codes, dtype.categories, bool(dtype.ordered)])}
         if isinstance(dtype, pd.DatetimeTZDtype):
@@ -124,6 +120,7 @@ class Writer:
             return {"intervals": self.value([array.left, array.right, array.closed])}
         if isinstance(dtype, np.dtype) and not dtype.hasobject:
             return {"plain": self.value(values.to_numpy())}
+        # Anything else goes cell by cell, as JSON in an array of bytes to keep the header short.
         cells = values.tolist()
         if not set(map(type, cells)) <= {str, int}:
             cells = [self.value(each) for each in cells]
@@ -148,6 +145,8 @@ class Reader:
 
     def value(self, saved: Any) -> Any:
         """The value that `Writer.value` was given."""
+        if isinstance(saved, list):
+            raise ValueError("a list does not name its type")
         if not isinstance(saved, dict):
             return saved
         ((tag, body),) = saved.items()
@@ -161,7 +160,7 @@ class Reader:
             "dict": lambda: {self.value(key): self.value(each) for key, each in body},
             "objects": lambda: np.fromiter(self.value(body[1]), object).reshape(body[0]),
             "array": lambda: np.array(self.arrays[body]),
-            "sparse": lambda: _sparse(*self.value(body)),
+            "sparse": lambda: checked_sparse("a matrix", *self.value(body)),
             "bytes": lambda: bytes.fromhex(body),
             "range": lambda: range(*body),
             "interval": lambda: pd.Interval(*self.value(body)),
@@ -188,9 +187,12 @@ class Reader:
             return pd.Series(pd.arrays.IntervalArray.from_arrays(*parts))
         if tag == "plain":
             return pd.Series(parts)
+        if tag != "cells" or not isinstance(parts[1], str):
+            raise ValueError("a column does not name its type")
         cells = pd.Series(map(self.value, json.loads(parts[0].tobytes())), dtype=object)
         if parts[1] == "str" and not isinstance(pd.api.types.pandas_dtype("str"), pd.StringDtype):
             return cells  # before pandas 3, "str" would turn a missing value into "nan"
+        # The writer's dtype may be unknown to this pandas, or need pyarrow. Objects then serve.
         with contextlib.suppress(TypeError, ValueError, ImportError, NotImplementedError):
             return cells.astype(parts[1])
         return cells
@@ -205,25 +207,6 @@ class Reader:
             with contextlib.suppress(ValueError):
                 return type(index)(index, freq=offset_name(step))
         return index
-
-
-@contextlib.contextmanager
-def reading(meta: Mapping[str, Any], what: str) -> Iterator[None]:
-    """Refuse a state from a newer release, and report a damaged one as such."""
-    try:
-        if meta["version"] > VERSION:
-            raise InputError(f"The saved {what} comes from a newer release. Upgrade vqrmodels.")
-        yield
-    except VQRError:
-        raise
-    except (LookupError, TypeError, ValueError, AttributeError, SyntaxError) as error:
-        raise InputError(f"The saved {what} is damaged ({error!r}). Save it again.") from error
-
-
-def _sparse(data: Array, indices: Array, starts: Array, shape: tuple[int, int]) -> sparse.csr_array:
-    matrix = sparse.csr_array((data, indices, starts), shape=shape)
-    matrix.check_format(full_check=True)
-    return matrix
 
 
 def _multi_index(levels: list[pd.Index], codes: list[Array], names: list[Any]) -> pd.MultiIndex:

@@ -1,7 +1,8 @@
 """A model and a fit as sections of JSON and arrays. Saved files and pickles both hold this.
 
 Every key here is part of the saved format: change one only with a new format version and a step in
-`migration`.
+`migration`. `schema` explains the declarations. Their sizes are the glossary's n, d, p and m, and
+"unknowns" for the length of the potentials.
 """
 
 from __future__ import annotations
@@ -14,42 +15,156 @@ import numpy as np
 
 from vqrmodels._fit.dither import Dither
 from vqrmodels._fit.estimation import Settings, Solution, space_for
+from vqrmodels._fit.point_masses import PointMass
 from vqrmodels._fit.specification import Specification
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.lattice import Lattice
 from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, Law
 from vqrmodels._grid.scattered import Scattered
-from vqrmodels._results.caveats import PointMass, SampleStatistics
+from vqrmodels._results.caveats import SampleStatistics
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._storage.archive import (
+    FORMAT_VERSION,
+    Section,
     Sections,
     StoredSections,
     from_bytes,
-    pack_sparse,
+    reading,
     to_bytes,
-    unpack_sparse,
 )
-from vqrmodels._storage.design_state import design_from, design_state, sample_from, sample_state
+from vqrmodels._storage.design_state import (
+    design_from,
+    design_state,
+    sample_from,
+    sample_state,
+    with_aliases,
+)
 from vqrmodels._storage.inference_state import inference_from, inference_state
 from vqrmodels._storage.migration import migrated
+from vqrmodels._storage.schema import (
+    COUNT,
+    FLAG,
+    NUMBER,
+    POSITIVE,
+    TEXT,
+    ByName,
+    Floats,
+    Integers,
+    Keys,
+    ListOf,
+    Maybe,
+    Member,
+    Pair,
+    Sizes,
+    Sparse,
+    joined,
+    one_of,
+    require,
+)
 from vqrmodels._storage.scope_state import own_objects
 from vqrmodels._transport.coordinates import Coordinates
-from vqrmodels._transport.terms import Terms
-from vqrmodels._types import Array
+from vqrmodels._transport.terms import TermBasis
 
-_Section = tuple[dict[str, Any], dict[str, Array]]
+# A model's sections. Those of its design and its rows are in `design_state`.
+
+_UNITS = Keys({"scale": Member(Floats("d"))})
+_RESTRICTION = Keys({"degree": Maybe(COUNT), "pairwise": FLAG})
+_DITHER = Keys(
+    {
+        "seed": COUNT,
+        "steps": Member(Floats("d")),
+        "order": Member(Integers("d")),
+        "origins": Member(Floats("d", finite=False)),
+    },
+    Dither,
+)
+# The section "grid" has these keys, and either a lattice's axes or scattered points.
+_GRID = Keys({"law": one_of(*CONTINUOUS, DiscreteLaw.name), "label": TEXT})
+_SCATTERED = Keys(
+    {
+        "points": Member(Floats("m", "d")),
+        "mass": Member(Floats("m")),
+        "lower": Member(Floats("d", finite=False)),
+        "upper": Member(Floats("d", finite=False)),
+    }
+)
+
+
+def _axes(d: int) -> Keys:
+    return Keys({f"axis{j}": Member(Floats(None)) for j in range(d)})
+
+
+# A fit's sections. Those of its standard errors are in `inference_state`.
+
+# `solver_options` are left out, since a backend's options can name files to write.
+_SETTINGS = Keys({"solver": TEXT, "method": one_of("exact", "entropic"), "screen": FLAG})
+# The section "solution" holds the keys of these three.
+_TERMS = Keys(
+    {
+        "basis": Member(Floats("dense columns", "dense terms")),
+        "explained": Member(Maybe(Floats("levels", None))),
+    }
+)
+_COORDINATES = Keys(
+    {
+        "unit": POSITIVE,
+        "stride": POSITIVE,
+        "limit": POSITIVE,
+        "grid_scale": POSITIVE,
+        "trend": Member(Floats("terms and levels", "d")),
+        "grid_centre": Member(Floats("d")),
+        "order": Member(Integers("m")),
+    }
+)
+_SOLUTION = Keys(
+    {
+        "objective": NUMBER,
+        "duality_gap": NUMBER,
+        "epsilon": Maybe(POSITIVE),
+        "residual_scale": POSITIVE,
+        "potentials": Member(Floats("unknowns")),
+        "coupling": Member(Maybe(Sparse("m", "n"))),
+    }
+)
+_POINT_MASS = Keys(
+    {
+        "value": NUMBER,
+        "share": NUMBER,
+        "step": Maybe(NUMBER),
+        "bound": Maybe(NUMBER),
+        "others": ListOf(Pair(NUMBER, NUMBER)),
+        "support": Maybe(Pair(NUMBER, NUMBER)),
+    },
+    PointMass,
+)
+_FACTS = Keys(
+    {
+        "nobs": COUNT,
+        "n_missing": COUNT,
+        "n_singletons": COUNT,
+        "weighted": FLAG,
+        "effective_nobs": POSITIVE,
+        "high_leverage": COUNT,
+        "point_masses": ByName(_POINT_MASS),
+        "outliers": ByName(Pair(COUNT, NUMBER)),
+        "serial_correlation": Maybe(NUMBER),
+    },
+    SampleStatistics,
+)
+# What is computed from the rows on first use, and so is saved only once they are dropped.
+_GOODNESS = Keys({"prsquared": Maybe(NUMBER), "spread_bias": ByName(ListOf(COUNT))})
 
 
 def specification_state(spec: Specification) -> Sections:
+    """A model's sections."""
     sections: Sections = {
         "design": design_state(spec.design),
         "grid": _grid_state(spec.grid),
-        "units": ({}, {"scale": spec.scale}),
-        "restriction": ({"degree": spec.degree, "pairwise": spec.pairwise}, {}),
+        "units": _UNITS.save(spec),
+        "restriction": _RESTRICTION.save(spec),
     }
-    if (dither := spec.dither) is not None:
-        arrays = {"steps": dither.steps, "order": dither.order, "origins": dither.origins}
-        sections["dither"] = {"seed": dither.seed}, arrays
+    if spec.dither is not None:
+        sections["dither"] = _DITHER.save(spec.dither)
     if spec.sample is not None:
         sections["sample"] = sample_state(spec.sample)
     return sections
@@ -58,175 +173,127 @@ def specification_state(spec: Specification) -> Sections:
 def specification_from(
     stored: StoredSections, namespace: Mapping[str, Any] | None, trusted: bool = False
 ) -> Specification:
-    """`trusted` is for pickles, which can run any code as it is."""
-    sections = migrated(stored)
-    restriction, dither = sections["restriction"][0], None
-    if "dither" in sections:
-        meta, arrays = sections["dither"]
-        dither = Dither(arrays["steps"], meta["seed"], arrays["order"], arrays["origins"])
-    spec = Specification(
-        design=design_from(*sections["design"], namespace, trusted=trusted),
-        sample=sample_from(*sections["sample"]) if "sample" in sections else None,
-        grid=_grid_from(*sections["grid"], restriction["pairwise"]),
-        scale=sections["units"][1]["scale"],
-        degree=restriction["degree"],
-        pairwise=restriction["pairwise"],
-        dither=dither,
-    )
-    _check_shapes(spec)
-    return spec
+    """The inverse of `specification_state`. `trusted` is for pickles, which can run any code."""
+    with reading("model"):
+        sections = migrated(stored)
+        # Copies and parallel workers get a fit as a pickle of today's format, and must stay quiet.
+        if not (trusted and stored.version == FORMAT_VERSION):
+            namespace = with_aliases(sections["design"], namespace or {}, stored.version)
+        design = design_from(*sections["design"], namespace, trusted=trusted)
+        sizes = {"d": len(design.outcomes), "p": len(design.columns)}
 
-
-def _check_shapes(spec: Specification) -> None:
-    d, p, sample = len(spec.design.outcomes), len(spec.design.columns), spec.sample
-    shapes = [(spec.grid.d, d), (spec.scale.shape, (d,))]
-    if sample is not None:
-        n = len(sample.index)
-        shapes += [(sample.endog.shape, (n, d)), (sample.exog.shape, (n, p))]
-        shapes += [] if sample.weights is None else [(sample.weights.shape, (n,))]
-    if any(found != expected for found, expected in shapes):
-        raise ValueError("its arrays do not have the shapes of its design")
+        sample = None
+        if "sample" in sections:
+            sample = sample_from(*sections["sample"], sizes)
+            require(list(sample.frame) == design.covariates, "its rows have other covariates")
+        dither = None
+        if "dither" in sections:
+            dither = _DITHER.load(sections["dither"], sizes)
+            require(_is_permutation(dither.order), "the dither's order repeats or skips an outcome")
+        restriction = _RESTRICTION.load(sections["restriction"])
+        return Specification(
+            design=design,
+            sample=sample,
+            grid=_grid_from(sections["grid"], restriction["pairwise"], sizes),
+            dither=dither,
+            **restriction,
+            **_UNITS.load(sections["units"], sizes),
+        )
 
 
 def fit_state(fitted: Fitted) -> Sections:
     """The sections that a fit adds to its specification's."""
+    coordinates = fitted.solution.coordinates
     return {
-        "settings": _settings_state(fitted.settings),
-        "solution": _solution_state(fitted.solution),
-        "facts": _statistics_state(fitted.statistics),
-        "goodness": ({"prsquared": fitted.kept_prsquared}, {}),
-    } | inference_state(fitted.inference, fitted.covariance)
+        "settings": _SETTINGS.save(fitted.settings, solver=fitted.settings.solver_name),
+        "solution": joined(
+            _TERMS.save(coordinates.terms),
+            _COORDINATES.save(coordinates),
+            _SOLUTION.save(fitted.solution),
+        ),
+        "facts": _FACTS.save(fitted.statistics),
+        "goodness": _GOODNESS.save(
+            {"prsquared": fitted.kept_prsquared, "spread_bias": fitted.kept_spread_bias}
+        ),
+        **inference_state(fitted.inference, fitted.covariance),
+    }
 
 
 def fit_from(stored: StoredSections, spec: Specification) -> Fitted:
-    sections = migrated(stored)
-    solution = _solution_from(*sections["solution"], spec)
-    inference, covariance = inference_from(sections, spec, solution)
-    settings = _settings_from(sections["settings"][0], solution)
-    statistics = _statistics_from(sections["facts"][0])
-    prsquared = sections["goodness"][0]["prsquared"]
-    return Fitted(spec, settings, solution, inference, covariance, statistics, prsquared)
+    """The inverse of `fit_state`."""
+    sizes = {"d": spec.grid.d, "p": len(spec.design.columns), "m": spec.grid.m}
+    if spec.sample is not None:
+        sizes["n"] = len(spec.sample.index)
+    with reading("fit"):
+        sections = migrated(stored)
+        solution = _solution_from(sections["solution"], spec, sizes)
+        sizes["unknowns"] = len(solution.potentials)
+        settings = Settings(epsilon=solution.epsilon, **_SETTINGS.load(sections["settings"]))
+        statistics = _FACTS.load(sections["facts"], sizes)
+        sizes["nobs"] = statistics.nobs
+        kept = _GOODNESS.load(sections["goodness"]).values()
+        inference, covariance = inference_from(sections, spec, solution, sizes)
+        fitted = Fitted(spec, settings, solution, inference, covariance, statistics, *kept)
+        _check_agreement(fitted)
+    return fitted
 
 
-def _grid_state(grid: Grid) -> _Section:
-    meta = {"law": grid.law.name, "label": grid.label}
+def _check_agreement(fitted: Fitted) -> None:
+    """Sections that are each well formed must also describe one fit."""
+    is_exact = fitted.settings.method == "exact"
+    require(is_exact == (fitted.solution.epsilon is None), "epsilon does not suit its method")
+    facts = fitted.statistics
+    named = {*facts.point_masses, *facts.outliers}
+    require(named <= set(fitted.design.outcomes), "its facts name an outcome that it lacks")
+    sample = fitted.spec.sample
+    if sample is not None:
+        require(fitted.solution.coupling is not None or not is_exact, "its coupling is missing")
+        require(facts.nobs == sample.counted.sum(), "nobs does not agree with its rows")
+        require(facts.weighted == (sample.weights is not None), "its weights and facts disagree")
+
+
+def _grid_state(grid: Grid) -> Section:
     if isinstance(grid, Lattice):
-        return meta, {f"axis{j}": axis for j, axis in enumerate(grid.axes)}
-    law = grid.law
-    return meta, {"points": grid.points, "mass": grid.mass, "lower": law.lower, "upper": law.upper}
-
-
-def _grid_from(meta: dict[str, Any], arrays: dict[str, Array], pairwise: bool) -> Grid:
-    if "points" not in arrays:
-        axes = [arrays[f"axis{j}"] for j in range(len(arrays))]
-        return Lattice(CONTINUOUS[meta["law"]](len(axes)), axes, pairwise)
-    points, mass = arrays["points"], arrays["mass"]
-    law: Law
-    if meta["law"] in CONTINUOUS:
-        law = CONTINUOUS[meta["law"]](points.shape[1])
+        keys = _axes(grid.d)
+        points = keys.save(dict(zip(keys.kinds, grid.axes, strict=True)))
     else:
-        law = DiscreteLaw(points, mass, arrays["lower"], arrays["upper"])
-    return Scattered(law, points, mass, points, meta["label"])
+        points = _SCATTERED.save(grid, lower=grid.law.lower, upper=grid.law.upper)
+    return joined(_GRID.save(grid, law=grid.law.name), points)
 
 
-def _settings_state(settings: Settings) -> _Section:
-    """Without `solver_options`: a backend's options can name files to write."""
-    screen = bool(settings.screen)
-    return {"solver": settings.solver_name, "method": settings.method, "screen": screen}, {}
+def _grid_from(section: Section, pairwise: bool, sizes: Sizes) -> Grid:
+    keys = _GRID.load(section)
+    d = sizes["d"]
+    if "points" not in section[1]:
+        axes = list(_axes(d).load(section).values())
+        # A lattice has as many points as the product of these lengths, so check them first.
+        label = " x ".join(str(len(axis)) for axis in axes)
+        require(label == keys["label"], f"its axes have the shapes {label}, not {keys['label']}")
+        require(all((np.diff(axis) > 0).all() for axis in axes), "an axis is out of order")
+        return Lattice(CONTINUOUS[keys["law"]](d), axes, pairwise)
+    arrays = _SCATTERED.load(section, sizes)
+    law: Law = CONTINUOUS[keys["law"]](d) if keys["law"] in CONTINUOUS else DiscreteLaw(**arrays)
+    return Scattered(law, arrays["points"], arrays["mass"], arrays["points"], keys["label"])
 
 
-def _settings_from(meta: dict[str, Any], solution: Solution) -> Settings:
-    return Settings(
-        solver=meta["solver"],
-        method=meta["method"],
-        epsilon=solution.epsilon,
-        screen=meta["screen"],
-    )
+def _solution_from(section: Section, spec: Specification, sizes: Sizes) -> Solution:
+    sizes = sizes | {"dense columns": len(spec.design.dense_columns)}
+    sizes["levels"] = sum(each.stop - each.start + 1 for each in spec.restriction.fixed_effects)
+    terms = TermBasis(fixed_effects=spec.restriction.fixed_effects, **_TERMS.load(section, sizes))
+    shifts = len(terms.basis) - spec.design.n_formula
+    netted = shifts if terms.explained is None else terms.explained.shape[1]
+    is_sound = netted >= shifts and terms.width == spec.design.n_formula + netted
+    require(is_sound, "the shapes of its terms and of its design should agree")
+    space = space_for(spec.restriction, terms, spec.grid)
+    sizes["terms and levels"] = terms.width + sum(terms.levels)
+    sizes["unknowns"] = space.size
+    coordinates = Coordinates(terms=terms, space=space, **_COORDINATES.load(section, sizes))
+    require(_is_permutation(coordinates.order), "its order repeats or skips a grid point")
+    return Solution(coordinates=coordinates, **_SOLUTION.load(section, sizes))
 
 
-def _solution_state(solution: Solution) -> _Section:
-    coordinates = solution.coordinates
-    meta = {
-        "objective": solution.objective,
-        "duality_gap": solution.duality_gap,
-        "epsilon": np.array(solution.epsilon).item(),
-        "residual_scale": solution.residual_scale,
-        "unit": coordinates.unit,
-        "stride": coordinates.stride,
-        "limit": coordinates.limit,
-        "grid_scale": coordinates.grid_scale,
-    }
-    arrays = {
-        "basis": coordinates.terms.basis,
-        "trend": coordinates.trend,
-        "grid_centre": coordinates.grid_centre,
-        "order": coordinates.order,
-        "potentials": solution.potentials,
-    }
-    if solution.coupling is not None:
-        arrays |= pack_sparse("coupling", solution.coupling)
-    return meta, arrays
-
-
-def _solution_from(meta: dict[str, Any], arrays: dict[str, Array], spec: Specification) -> Solution:
-    terms = Terms(arrays["basis"], spec.restriction.fixed_effects)
-    coordinates = Coordinates(
-        terms=terms,
-        trend=arrays["trend"],
-        unit=meta["unit"],
-        grid_centre=arrays["grid_centre"],
-        grid_scale=meta["grid_scale"],
-        order=arrays["order"],
-        space=space_for(spec.restriction, terms, spec.grid),
-        stride=meta["stride"],
-        limit=meta["limit"],
-    )
-    return Solution(
-        coordinates=coordinates,
-        potentials=arrays["potentials"],
-        objective=meta["objective"],
-        duality_gap=meta["duality_gap"],
-        residual_scale=meta["residual_scale"],
-        epsilon=meta["epsilon"],
-        coupling=unpack_sparse("coupling", arrays) if "coupling_data" in arrays else None,
-    )
-
-
-def _statistics_state(statistics: SampleStatistics) -> _Section:
-    masses = {
-        name: {"value": mass.value, "share": mass.share, "step": mass.step, "bound": mass.bound}
-        for name, mass in statistics.point_masses.items()
-    }
-    meta = {
-        "nobs": statistics.nobs,
-        "n_missing": statistics.n_missing,
-        "n_singletons": statistics.n_singletons,
-        "weighted": statistics.weighted,
-        "effective_nobs": statistics.effective_nobs,
-        "high_leverage": statistics.high_leverage,
-        "point_masses": masses,
-        "outliers": statistics.outliers,
-        "serial_correlation": statistics.serial_correlation,
-    }
-    return meta, {}
-
-
-def _statistics_from(meta: dict[str, Any]) -> SampleStatistics:
-    masses = {
-        name: PointMass(mass["value"], mass["share"], mass["step"], mass["bound"])
-        for name, mass in meta["point_masses"].items()
-    }
-    return SampleStatistics(
-        nobs=meta["nobs"],
-        n_missing=meta["n_missing"],
-        n_singletons=meta["n_singletons"],
-        weighted=meta["weighted"],
-        effective_nobs=meta["effective_nobs"],
-        high_leverage=meta["high_leverage"],
-        point_masses=masses,
-        outliers={name: (count, value) for name, (count, value) in meta["outliers"].items()},
-        serial_correlation=meta["serial_correlation"],
-    )
+def _is_permutation(order: Any) -> bool:
+    return np.array_equal(np.sort(order), np.arange(len(order)))
 
 
 def _reduce(fitted: Fitted) -> tuple[Any, ...]:

@@ -10,6 +10,16 @@ Pass every string as it is: each format escapes all that is not a `Number`.
 
 from vqrmodels._tables.build import counts, display, estimates, facts, listing
 from vqrmodels._tables.content import Number
-from vqrmodels._tables.report import Report, Table
+from vqrmodels._tables.report import Report, Table, with_notes
 
-__all__ = ["Number", "Report", "Table", "counts", "display", "estimates", "facts", "listing"]
+__all__ = [
+    "Number",
+    "Report",
+    "Table",
+    "counts",
+    "display",
+    "estimates",
+    "facts",
+    "listing",
+    "with_notes",
+]

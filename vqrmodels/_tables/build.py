@@ -30,7 +30,8 @@ def display(
 
 def listing(title: str, frame: pd.DataFrame) -> Table:
     """Any frame. Of a long one, only the first and last rows."""
-    half, long = _MOST_ROWS // 2, len(frame) > _MOST_ROWS
+    half = _MOST_ROWS // 2
+    long = len(frame) > _MOST_ROWS
     shown = pd.concat([frame.iloc[:half], frame.iloc[-half:]]) if long else frame
     rows = [[_label(label), *cells] for label, *cells in shown.itertuples(name=None)]
     if long:

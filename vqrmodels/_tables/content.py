@@ -32,15 +32,19 @@ class Number(str):
 
     @classmethod
     def measure(cls, value: float, error: float = math.nan) -> Number:
-        """A value in any units: three digits or more, and enough to show two of its `error`."""
+        """A value to three digits or more, and enough to show two of its standard `error`."""
         value = float(value)
         if value == 0 or not math.isfinite(value):
             return cls.shown(value, f"{value + 0.0:.4f}")
-        size = _exponent(value)
-        digits = min(size - _exponent(error) + 2, _MOST_DIGITS) if 0 < error < math.inf else 0
-        if not -4 <= size < max(7, digits):
+        exponent = _exponent(value)
+        digits = 0  # the significant digits that the standard error calls for
+        if 0 < error < math.inf:
+            digits = min(exponent - _exponent(error) + 2, _MOST_DIGITS)
+        if not -4 <= exponent < max(7, digits):
             return cls.shown(value, f"{value:.{max(digits, 4) - 1}e}")
-        decimals = max(min(4, 6 - size), max(digits, 3) - 1 - size, 0)
+        usual_decimals = min(4, 6 - exponent)  # four, unless that makes over seven digits
+        needed_decimals = max(digits, 3) - 1 - exponent
+        decimals = max(usual_decimals, needed_decimals, 0)
         return cls.shown(value, f"{value:.{decimals}f}")
 
 
@@ -51,6 +55,7 @@ class Content:
     title: str
     header: list[str] | None
     rows: list[list[str]]
+    subtitle: str = ""
 
     @property
     def lines(self) -> list[list[str]]:

@@ -46,10 +46,12 @@ def simple_table(
     for name in keywords:
         if name not in known:
             raise TypeError(unknown("formatting keyword", name, known))
-    if {"data_fmts", "data_fmt"} & keywords.keys():  # words take no format for numbers
-        table.label_cells(
-            lambda cell: (
-                "stub" if isinstance(cell.datatype, int) and isinstance(cell.data, str) else None
-            )
-        )
+    if "data_fmts" in keywords or "data_fmt" in keywords:
+        table.label_cells(_stub_if_text)
     return table
+
+
+def _stub_if_text(cell: Any) -> str | None:
+    """Have text in the table's body formatted as a row's label, since ``%.2f`` would fail on it."""
+    in_body = isinstance(cell.datatype, int)
+    return "stub" if in_body and isinstance(cell.data, str) else None

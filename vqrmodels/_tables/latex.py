@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from typing import TypeGuard
 
 from vqrmodels._tables.content import Content, Number, visible
 from vqrmodels._tables.text import GAP, width
@@ -17,6 +18,7 @@ _LEAST_LABEL = 12
 _USUAL_LABEL = 26  # the type is made smaller for a label up to this length, and no longer
 _LONG_WORD = 48  # characters that fit any cell that wraps
 _LONG_NUMBER = 12
+# Two columns with no space between them, for the parts of a number before and from its point.
 _SPLIT = r"r@{\extracolsep{0pt}}l@{\extracolsep{\fill}}"
 _ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
@@ -34,12 +36,14 @@ _ESCAPES = {char: "\\" + char for char in "#$%&_{}"} | {
 def table(content: Content, center: bool = True) -> str:
     size, columns, lines = _facts(content) if content.header is None else _columns(content)
     title = [_across(rf"\textbf{{{escape(content.title)}}}", content.title, size)]
+    subtitle = [_across(escape(content.subtitle), content.subtitle, size)]
     return "\n".join(
         [
             r"\begin{center}" if center else r"\begingroup\noindent",
             size + r"\setlength{\tabcolsep}{3pt}%",
             r"\begin{tabular*}{\linewidth}{@{\extracolsep{\fill}}" + columns + "@{}}",
             *(title if content.title else []),
+            *(subtitle if content.subtitle else []),
             r"\toprule",
             *lines,
             r"\bottomrule",
@@ -56,17 +60,25 @@ def notes(lines: list[str]) -> str:
 
 def escape(cell: str) -> str:
     """A number in mathematics; anything else as the characters it holds."""
-    if isinstance(cell, Number) and cell[-1].isdigit():
+    if _is_finite_number(cell):
         digits, _, power = cell.partition("e")
         return rf"${digits}{{\times}}10^{{{int(power)}}}$" if power else f"${digits}$"
     if re.fullmatch(r"P>\|[zt]\|", cell):
         return f"${cell}$"
-    words = [
-        r"\allowbreak{}".join("".join(_ESCAPES.get(c, c) for c in piece) for piece in _pieces(word))
-        for word in unicodedata.normalize("NFC", visible(cell)).split(" ")
-    ]
-    source = re.sub(r"^( *)([\[*])", r"\1{\2}", " ".join(words))  # or the last row's end takes it
+    words = unicodedata.normalize("NFC", visible(cell)).split(" ")
+    source = " ".join(map(_escape_word, words))
+    # The \\ that ends the row above would take a leading [ or * as its own argument.
+    source = re.sub(r"^( *)([\[*])", r"\1{\2}", source)
     return re.sub(r"([-,])(?=\1)", r"\1{}", source)  # a pair would be a ligature
+
+
+def _is_finite_number(cell: str) -> TypeGuard[Number]:
+    return isinstance(cell, Number) and cell[-1].isdigit()
+
+
+def _escape_word(word: str) -> str:
+    pieces = ["".join(_ESCAPES.get(char, char) for char in piece) for piece in _pieces(word)]
+    return r"\allowbreak{}".join(pieces)
 
 
 def _pieces(word: str) -> list[str]:
@@ -77,6 +89,7 @@ def _pieces(word: str) -> list[str]:
 
 
 def _facts(content: Content) -> tuple[str, str, list[str]]:
+    """The font size, column specification and source lines of a table of labels and values."""
     rows = [[escape(label), " ".join(map(escape, values))] for label, *values in content.rows]
     lines = _lined_up(rows, flush_right=False)
     for place, (_, *values) in enumerate(content.rows):
@@ -87,23 +100,33 @@ def _facts(content: Content) -> tuple[str, str, list[str]]:
 
 
 def _columns(content: Content) -> tuple[str, str, list[str]]:
+    """The font size, column specification and source lines of a table with a header."""
     labels, *columns = map(list, zip(*content.lines, strict=True))
     specs, cells, widths = zip(*map(_column, columns), strict=True)
     used = sum(widths) + GAP * len(widths)
-    room = max(_LEAST_LABEL, *(n for n in map(_length, labels) if n <= _USUAL_LABEL), 0)
-    size = next(
-        (s for s in (r"\small", r"\footnotesize") if used + room <= _SIZES[s]), r"\scriptsize"
-    )
-    if used + _LEAST_LABEL > _SIZES[size]:
-        size = r"\tiny"
-    long = [_length(label) > _SIZES[size] - used for label in labels]
-    first = ["" if apart else escape(label) for label, apart in zip(labels, long, strict=True)]
-    rows, lines = _lined_up([list(row) for row in zip(first, *cells, strict=True)]), []
+    size = _font_size(labels, used)
+    # A label that does not fit beside its cells gets a row of its own above them.
+    too_long = [_length(label) > _SIZES[size] - used for label in labels]
+    beside = ["" if long else escape(label) for label, long in zip(labels, too_long, strict=True)]
+    rows = _lined_up([list(row) for row in zip(beside, *cells, strict=True)])
+    lines = []
     for place, (label, row) in enumerate(zip(labels, rows, strict=True)):
-        lines += [_across(escape(label), label, size), row] if long[place] else [row]
+        if too_long[place]:
+            lines.append(_across(escape(label), label, size))
+        lines.append(row)
         if place == 0:
             lines.append(r"\midrule")
     return size, "l" + "".join(specs), lines
+
+
+def _font_size(labels: list[str], used: int) -> str:
+    """The largest size that leaves room for the labels, beside cells of `used` characters."""
+    usual_lengths = [length for length in map(_length, labels) if length <= _USUAL_LABEL]
+    room = max([_LEAST_LABEL, *usual_lengths])
+    for size in (r"\small", r"\footnotesize"):
+        if used + room <= _SIZES[size]:
+            return size
+    return r"\scriptsize" if used + _LEAST_LABEL <= _SIZES[r"\scriptsize"] else r"\tiny"
 
 
 def _column(cells: list[str]) -> tuple[str, list[str], int]:
@@ -112,7 +135,7 @@ def _column(cells: list[str]) -> tuple[str, list[str], int]:
     The numbers get the same decimals. If that makes them too long, they are split at the point
     into two columns.
     """
-    numbers = [cell for cell in cells if isinstance(cell, Number) and cell[-1].isdigit()]
+    numbers = [cell for cell in cells if _is_finite_number(cell)]
     decimals = max(map(_decimals, numbers), default=0)
     alike = [_with_decimals(cell, decimals) for cell in cells]
     if all(len(_with_decimals(number, decimals)) <= _LONG_NUMBER for number in numbers):
@@ -123,18 +146,20 @@ def _column(cells: list[str]) -> tuple[str, list[str], int]:
 
 
 def _decimals(number: Number) -> int:
+    """The decimals that a number needs in fixed-point notation."""
     digits, _, power = number.partition("e")
     return max(len(digits.partition(".")[2]) - (int(power) + 1 if power else 0), 0)
 
 
 def _with_decimals(cell: str, decimals: int) -> str:
-    if isinstance(cell, Number) and cell[-1].isdigit():
+    if _is_finite_number(cell):
         return Number.shown(cell.value, f"{cell.value:.{decimals}f}")
     return cell
 
 
 def _split(cell: str) -> str:
-    if not (isinstance(cell, Number) and cell[-1].isdigit()):
+    """A cell's source over the two columns of `_SPLIT`."""
+    if not _is_finite_number(cell):
         return rf"\multicolumn{{2}}{{c}}{{{escape(cell)}}}"
     return escape(cell).replace(".", "$&$.") if "." in cell else f"{escape(cell)}&"
 
@@ -144,8 +169,9 @@ def _lined_up(rows: list[list[str]], flush_right: bool = True) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for label, *cells in rows:
-        padded = [cell.rjust(w * flush_right) for cell, w in zip(cells, widths[1:], strict=True)]
-        lines.append(" & ".join([label.ljust(widths[0]), *padded]) + r" \\")
+        if flush_right:
+            cells = [cell.rjust(w) for cell, w in zip(cells, widths[1:], strict=True)]
+        lines.append(" & ".join([label.ljust(widths[0]), *cells]) + r" \\")
     return lines
 
 

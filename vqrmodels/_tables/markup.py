@@ -18,6 +18,8 @@ def table(content: Content) -> str:
     lines = [f'<table class="simpletable {_NO_MATHS}" style="{_BLOCK};{_RULES}">']
     if content.title:
         lines.append(_tag("caption", f"caption-side:top;font-weight:bold;{_WORDS}", content.title))
+    if content.subtitle:
+        lines.append(_tag("caption", f"caption-side:top;font-size:90%;{_WORDS}", content.subtitle))
     if content.header is not None:
         cells = "".join(_tag("th", _FIGURE, cell) for cell in content.header)
         lines.append(f'<thead><tr style="border-bottom:1px solid">{cells}</tr></thead>')

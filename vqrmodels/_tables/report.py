@@ -18,8 +18,11 @@ class Table(SimpleTable):
     """Rows that start with a label. Without a `header`, each holds one value, which may wrap.
 
     The renderers read the cells and `title` as they stand, so edits to them show. Each takes
-    `SimpleTable`'s formatting keywords, and then gives statsmodels' layout.
+    `SimpleTable`'s formatting keywords, and then gives statsmodels' layout. Neither that layout nor
+    CSV has the `subtitle`.
     """
+
+    subtitle = ""
 
     def __init__(self, title: str, header: list[str] | None, rows: list[list[Any]]) -> None:
         super().__init__(rows, title=title)
@@ -53,7 +56,7 @@ class Table(SimpleTable):
     def _content(self) -> Content:
         rows = [[_cell(each) for each in row] for row in self.data]
         header = rows.pop(0) if rows and self[0].datatype == "header" else None
-        return Content(self.title or "", header, rows)
+        return Content(self.title or "", header, rows, self.subtitle)
 
 
 class Report(Summary):
@@ -62,8 +65,7 @@ class Report(Summary):
     def __init__(self, tables: Iterable[SimpleTable], notes: Iterable[str] = ()) -> None:
         super().__init__()
         self.tables = list(tables)
-        lines = [f"[{number}] {visible(note)}" for number, note in enumerate(notes, start=1)]
-        self.extra_txt = "\n".join(["Notes:", *lines]) if lines else None
+        self.extra_txt = "\n".join(_numbered(notes)) or None
 
     def as_text(self) -> str:
         """Plain text, 80 columns wide."""
@@ -85,9 +87,20 @@ class Report(Summary):
         return self.as_text()
 
     def _joined(self, tables: list[str], notes: Callable[[list[str]], str]) -> str:
-        return "\n\n".join(
-            [*tables, notes(self.extra_txt.split("\n"))] if self.extra_txt else tables
-        )
+        if self.extra_txt:
+            tables = [*tables, notes(self.extra_txt.split("\n"))]
+        return "\n\n".join(tables)
+
+
+def with_notes(body: str, notes: Iterable[str]) -> str:
+    """Plain text, followed by any notes as a `Report` lays them out."""
+    lines = _numbered(notes)
+    return f"{body}\n\n{text.notes(lines)}" if lines else body
+
+
+def _numbered(notes: Iterable[str]) -> list[str]:
+    lines = [f"[{number}] {visible(note)}" for number, note in enumerate(notes, start=1)]
+    return ["Notes:", *lines] if lines else []
 
 
 def _cell(value: Any) -> str:

@@ -9,8 +9,8 @@ from vqrmodels._tables.content import Content, visible
 
 WIDTH = 80
 GAP = 2
-_LEAST_LABEL = 9
-_MOST_SPARE = 12
+_LEAST_LABEL = 9  # the labels keep this width even if the table then overruns
+_MOST_PADDING = 12  # the most that a column is widened to fill the line
 
 
 def table(content: Content) -> str:
@@ -20,6 +20,7 @@ def table(content: Content) -> str:
     if content.header is not None:
         lines.insert(1, "-" * total)
     title = wrap(visible(content.title), WIDTH) if content.title else []
+    title += wrap(visible(content.subtitle), WIDTH) if content.subtitle else []
     return "\n".join([*title, "=" * total, *lines, "=" * total])
 
 
@@ -28,17 +29,15 @@ def notes(lines: list[str]) -> str:
 
 
 def width(text: str) -> int:
-    """The columns that `text` takes on a terminal."""
+    """The columns that `text` takes on a terminal.
+
+    Wide East Asian characters take two. Combining marks and format characters take none.
+    """
     return sum(
-        1 + (unicodedata.east_asian_width(char) in "WF")
+        2 if unicodedata.east_asian_width(char) in ("W", "F") else 1
         for char in text
         if unicodedata.category(char) not in ("Mn", "Me", "Cf")
     )
-
-
-def cell_widths(rows: list[list[str]]) -> list[int]:
-    """The width of each column after the labels."""
-    return [max(map(width, column)) for column in zip(*rows, strict=True)][1:]
 
 
 def wrap(text: str, room: int) -> list[str]:
@@ -58,6 +57,7 @@ def wrap(text: str, room: int) -> list[str]:
 
 
 def _facts(rows: list[list[str]]) -> list[str]:
+    """Each label with its value beside it, wrapped within its column."""
     indent = min(max((width(row[0]) for row in rows), default=0) + 1 + GAP, WIDTH // 2)
     lines = []
     for label, *values in rows:
@@ -68,16 +68,21 @@ def _facts(rows: list[list[str]]) -> list[str]:
 
 
 def _columns(rows: list[list[str]]) -> list[str]:
-    widths = [each + GAP for each in cell_widths(rows)]
+    """Labels on the left, and right-aligned columns that share out the rest of the line."""
+    label_width, *widths = (max(map(width, column)) for column in zip(*rows, strict=True))
+    widths = [each + GAP for each in widths]
     room = max(WIDTH - sum(widths), _LEAST_LABEL)
-    longest = min(max(width(row[0]) for row in rows), room)
-    spare = (room - longest) // len(widths)
-    room = longest if spare > _MOST_SPARE else room - spare * len(widths)
-    widths = [each + min(spare, _MOST_SPARE) for each in widths]
+    label_width = min(label_width, room)
+    padding = (room - label_width) // len(widths)
+    if padding > _MOST_PADDING:  # the table would be too sparse, so it is narrower than the line
+        padding = _MOST_PADDING
+    else:
+        label_width = room - padding * len(widths)
+    widths = [each + padding for each in widths]
     lines = []
     for label, *cells in rows:
         padded = (" " * (w - width(cell)) + cell for cell, w in zip(cells, widths, strict=True))
-        lines += _labelled(label, room, "".join(padded))
+        lines += _labelled(label, label_width, "".join(padded))
     return lines
 
 

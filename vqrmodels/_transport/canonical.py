@@ -4,11 +4,23 @@ The potentials are not unique when, say, whole rows fill the cells exactly. We r
 rough of them, with restricted terms as near as can be to their least-squares shift. That choice
 involves no scale and no path of iterates, so it keeps every symmetry of the problem: in particular
 a saturated design gives the groups' separate fits.
+
+By complementary slackness, the optimal unknowns are those at which every pair that an optimal plan
+uses is its row's best. So the choice is the convex quadratic program
+
+    minimise    theta' P theta / 2
+    subject to  gap(theta) = 0   for the pairs in use,
+                gap(theta) >= 0  for all other pairs,
+
+where a pair's gap is its row's dual, psi, less its score. Few of the inequalities can bind, so the
+program is solved on some of them, and again with any that the answer violates (constraint
+generation).
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,17 +29,34 @@ from scipy import sparse
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.certificate import MASS_TOLERANCE, tie_tolerance
-from vqrmodels._transport.interior import NormalEquations, longest_step
+from vqrmodels._transport.interior import (
+    TO_BOUNDARY,
+    NormalEquations,
+    longest_step,
+    mehrotra_target,
+)
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.sweeps import overtaken, screen
 from vqrmodels._types import Array
 
-_SIZE_PENALTY = 1e-3  # settles the directions that roughness does not see, such as a shift
-_STIFFNESS = 1e8  # of the pairs in use, which must stay tied
-_STEPS = 80
-_BOLD_STEPS = 40  # the corrector can cycle on a quadratic program; plain centring does not
+# The weight in P of the free potentials' size, beside their roughness. It settles the directions
+# that roughness does not see, such as a shift. It is part of the estimator's definition.
+_SIZE_PENALTY = 1e-3
+
+# The dual regularisation, delta. The normal equations hold P + A'A / delta, so a smaller one would
+# lose P's digits to rounding. Conjugate gradients remove the error that it leaves.
+_REGULARISATION = 1e-8
+_MAX_REFINEMENTS = 30
+_GAP_TOLERANCE = 1e-10  # the error that refinement may leave in a gap, in widths
+
+_MAX_STEPS = 80
+_COMPLEMENTARITY_TOLERANCE = 1e-7
+_STEP_TOLERANCE = 1e-8  # in widths
+# No product z s may fall below this share of their mean. Without that, the corrector can throw the
+# iterate from one end of a long optimal face to the other, and back, for ever.
+_CENTRALITY = 0.01
 
 
 def in_use(plan: Pairs) -> Pairs:
@@ -42,16 +71,23 @@ def free_direction(problem: Problem, used: Pairs, monitor: Monitor) -> Array | N
 
     None if there is none, once the pinned unknowns are held.
     """
+    # The null space of this matrix, H, is the set of such directions.
     split = used.counts > 1
     ties = used.take(split)
-    matrix, ridge = BlockHessian(problem.space, monitor), 1e-11
-    t = ties.with_values(np.repeat(problem.row_norm[split] ** -2, ties.counts))
-    matrix.add(problem, t, np.flatnonzero(split))
+    ties = ties.with_values(np.repeat(problem.row_norm[split] ** -2, ties.counts))
+    matrix = BlockHessian(problem.space, monitor)
+    matrix.add(problem, ties, np.flatnonzero(split))
+
+    # Inverse iteration: ridge * (H + ridge I)^-1 keeps a vector's part in the null space, and
+    # shrinks its part along an eigenvalue e by ridge / (e + ridge).
+    ridge = 1e-11
     factor = matrix.factorise(ridge + problem.pinned)
     probe = np.random.default_rng(0).standard_normal((problem.unknowns, 1))
-    for _ in range(3):  # inverse iteration leaves the probe's part in the null space
+    for _ in range(3):
         probe = ridge * factor.solve(probe)
-    return probe[:, 0] / np.abs(probe).max() if np.linalg.norm(probe) > 1e-6 else None
+    if np.linalg.norm(probe) > 1e-6:
+        return probe[:, 0] / np.abs(probe).max()
+    return None
 
 
 def smoothest(
@@ -65,108 +101,238 @@ def smoothest(
 ) -> Array:
     """Among the unknowns at which the `used` pairs are best, those of least penalty.
 
-    It is ``|roughness @ b|^2`` for the free potentials b, and their square for the others. A pair
-    whose gap does not change along the free `direction` cannot bind, and is left out.
+    The penalty is ``|roughness @ b|^2`` for the free potentials b, and the sum of squares for the
+    other unknowns. `theta` is optimal, `direction` comes from `free_direction`, and `width` is
+    about how far the gaps are expected to move.
     """
-    m, cut, penalty = problem.m, width * problem.row_norm, None
-    if roughness is not None:
-        gram = roughness.T @ roughness
-        gram = gram / max(gram.diagonal().mean(), 1e-300) + _SIZE_PENALTY * sparse.identity(m)
-        penalty = sparse.coo_array(gram)
-    home = Pairs(np.arange(problem.n + 1), used.cells[used.starts[:-1]], problem.weights)
-    at_home = problem.charges(home, direction)
+    m = problem.m
+    cut = width * problem.row_norm
+    penalty = None if roughness is None else _penalty(roughness)
+    assigned = Pairs(np.arange(problem.n + 1), used.ends[0], problem.weights)
+    change_of_psi = problem.charges(assigned, direction)
 
-    def moving(near: Pairs) -> Pairs:
-        return near.where(np.abs(problem.charges(near, direction) - at_home[near.rows]) > 1e-9)
+    def can_bind(pairs: Pairs) -> Pairs:
+        """Drop the pairs whose gap is the same all over the optimal face.
 
-    candidates = used.union(moving(screen(problem, theta, 2 * cut, monitor)), m)
-    if problem.space.levels:
-        for blocking in _blocking(problem, theta, home.cells, monitor):
-            candidates = candidates.union(moving(blocking), m)
+        A gap that a random direction within the face does not change is changed by none. Tied
+        data have many such pairs at a gap of zero, which would leave the program no interior.
+        """
+        change = problem.charges(pairs, direction) - change_of_psi[pairs.rows]
+        return pairs.where(np.abs(change) > 1e-9)
+
+    # The first set reaches twice as far as the later ones, which often saves a second round.
+    candidates = used.union(can_bind(screen(problem, theta, 2 * cut, monitor)), m)
+    for blocking in _blocking_pairs(problem, theta, assigned.cells, monitor):
+        candidates = candidates.union(can_bind(blocking), m)
+
     while True:
         master = Master(problem, candidates, theta, width)
-        for correction, error in _descend(master, master.lookup(used) > 0, penalty, monitor):
-            found = theta - width * correction
-            near = screen(problem, found, cut, monitor)
-            lead = overtaken(problem, found, candidates, near)
-            if (overlooked := lead > tie_tolerance(problem) / 2 + error * width).any():
-                break
-        else:
+        program = _QuadraticProgram(master, master.lookup(used) > 0, penalty, monitor)
+        found = theta - width * program.solve()
+        near = screen(problem, found, cut, monitor)
+        violated = overtaken(problem, found, candidates, near) > tie_tolerance(problem) / 2
+        if not violated.any():
             return found
-        candidates = candidates.union(moving(near), m).union(near.where(overlooked[near.rows]), m)
+        candidates = candidates.union(can_bind(near), m)
+        candidates = candidates.union(near.where(violated[near.rows]), m)
 
 
-def _blocking(problem: Problem, theta: Array, homes: Array, monitor: Monitor) -> Iterator[Pairs]:
-    """For each category, the pair that first blocks each level's move in each direction.
+def _penalty(roughness: sparse.csr_array) -> sparse.coo_array:
+    """The m x m block of P for one free term."""
+    gram = roughness.T @ roughness
+    gram = gram / max(gram.diagonal().mean(), 1e-300)  # two points an axis have no roughness
+    return sparse.coo_array(gram + _SIZE_PENALTY * sparse.identity(gram.shape[0]))
 
-    A small group's effect can move far. On a lattice, a difference of indices is a direction.
+
+def _blocking_pairs(
+    problem: Problem, theta: Array, assigned: Array, monitor: Monitor
+) -> Iterator[Pairs]:
+    """For each fixed effect, the pair that first blocks each level's move in each direction.
+
+    A small group's effect can move many widths, so the pairs that stop it are not among the near
+    ones, and finding them by constraint generation would cost another round. `assigned` is each
+    row's point. On a lattice, the difference of two points' indices stands for a direction.
     """
+    if not problem.space.levels:
+        return
     sizes = np.linalg.norm(problem.space.split(theta)[-1], axis=1)
-    cut = np.minimum(2 * sizes[problem.groups].sum(axis=1), 2 * problem.usual_gap)
+    cut = 2 * np.minimum(sizes[problem.groups].sum(axis=1), problem.usual_gap)
     near = screen(problem, theta, cut, monitor)
-    order = np.argsort(near.values)
-    rows = near.rows[order]
+    by_gap = np.argsort(near.values)
+    rows = near.rows[by_gap]
+    directions = near.cells[by_gap] - assigned[rows]
     for levels in problem.groups.T:
-        keys = levels[rows] * 2 * problem.m + (near.cells[order] - homes[rows])
-        kept = np.zeros(len(order), bool)
-        kept[order[~pd.Index(keys).duplicated()]] = True
+        is_first = ~pd.Index(levels[rows] * 2 * problem.m + directions).duplicated()
+        kept = np.zeros(len(by_gap), bool)
+        kept[by_gap[is_first]] = True
         yield near.where(kept)
 
 
-def _descend(
-    master: Master, tied: Array, penalty: sparse.coo_array | None, monitor: Monitor
-) -> Iterator[tuple[Array, float]]:
-    """Solve the quadratic program by an interior point method, for the duals' correction.
+def _within_neighbourhood(z: Array, s: Array, dz: Array, ds: Array, length: float) -> float:
+    """Shorten a step until ``min(z s) >= gamma mean(z s)``.
 
-    It is given twice, with its error: roughly, so that overlooked pairs show early, and at the end.
-    `s` is each pair's gap, and `z` the force on it. The `tied` pairs are equalities, enforced by a
-    stiff spring whose force is carried from step to step.
+    That is the wide neighbourhood of the central path, of Kojima, Mizuno and Yoshise. From a point
+    at its edge, gamma is lowered to half of what that point has, so that some step is possible.
     """
-    pairs, space, loose = master.pairs, master.problem.space, ~tied
-    centre = master.theta / master.radius
-    norm = master.problem.row_norm[master.open][pairs.rows]
-    v, gaps = np.zeros(space.size), pairs.values.copy()
-    s = np.where(tied, 1.0, np.maximum(gaps, 0.3 * norm))
-    z = np.where(tied, 0.0, max(np.sqrt(np.mean(centre**2)), 1.0) / s)
-    usual, factor = _STIFFNESS / norm**2 / max(space.free, 1), 1.0
-    rough, before, stretch = True, np.inf, np.inf
-    for step in range(_STEPS):
-        t = np.where(tied, factor * usual, np.minimum(z / s, 1e3 * factor * usual))
-        equations, pull = NormalEquations(master, t, monitor), centre - v
-        if penalty is not None:
-            equations.matrix.add_between_points(penalty)
-            space.split(pull)[0][:] = penalty @ space.split(pull)[0]
-        try:
-            equations.factorise(1.0 * (np.arange(space.size) >= space.free_size))
-        except np.linalg.LinAlgError:
+    gamma = min(_CENTRALITY, np.min(z * s) / np.mean(z * s) / 2)
+    for _ in range(20):
+        products = (z + length * dz) * (s + length * ds)
+        if products.min() >= gamma * products.mean():
             break
-        lag = np.where(tied, gaps, gaps - s)
-        now = float(np.sum((z * s)[loose])) / max(loose.sum(), 1)
-        aim = np.zeros(len(z))
-        for corrected in (False, True):
-            base = np.where(tied, z, aim / s + z - t * s) - t * lag
-            dv, moved = equations.solve(base, np.zeros(master.rows.n), pull)
-            dz, ds = base + t * moved - z, np.where(tied, 0.0, lag - moved)
-            length = min(longest_step(z[loose], dz[loose]), longest_step(s, ds))
-            if not corrected and now:
-                hoped = np.mean(((z + length * dz) * (s + length * ds))[loose])
-                aim = max((hoped / now) ** 3 * now, 1e-16) - dz * ds
-                if step > _BOLD_STEPS and now > 1e-7:
-                    aim = np.full(len(z), now / 4)
-        length *= 1.0 if now == 0 else 0.995
-        z, s, v, gaps = z + length * dz, s + length * ds, v + length * dv, gaps - length * moved
-        size = float(np.max(np.abs(dv)))
-        # Once steps stop shrinking, they only stir the rounding, unless stiff springs hold them.
-        if now < 1e-7 and (size < 1e-8 or (before / 2.5 < size < 1e-6 and factor < 1.1)):
-            break
-        # A long chain of ties can give way almost freely, and needs stiffer springs.
-        stretch, last = float(np.max(np.abs(gaps[tied]), initial=0.0)), stretch
-        if length > 0.5 and stretch > max(0.7 * last, 1e-8):
-            factor = min(100 * factor, 1e4 * max(space.free, 1))
-        elif now < 1e-9 and size > before / 2 and stretch < 1e-10:
-            # Springs too stiff drown the penalty in the factor's rounding, and the steps creep.
-            factor /= 10
-        if rough and size < 0.2:
-            yield v, size
-        rough, before = rough and size >= 0.2, size
-    yield v, 0.0
+        length *= 0.9
+    return length
+
+
+@dataclass(frozen=True)
+class _Direction:
+    """A change of the correction v, with the changes of the multipliers z and of the gaps."""
+
+    v: Array
+    z: Array
+    gaps: Array
+
+    def plus(self, length: float, other: _Direction) -> _Direction:
+        return _Direction(
+            self.v + length * other.v, self.z + length * other.z, self.gaps + length * other.gaps
+        )
+
+
+class _QuadraticProgram:
+    """The program on a master's open pairs, by Mehrotra's predictor-corrector method.
+
+    The unknowns are ``master.theta - master.radius * v``, and gaps are in units of that radius.
+    Each pair has a multiplier z. The `tied` pairs are equalities. Each of the others has a slack
+    s > 0, which converges to its gap, and z > 0.
+
+    With the unknowns eliminated, Newton's equations for the multipliers are ``(S + D) dz = r``,
+    where S is the Schur complement ``A P^-1 A'``, and the diagonal D is s / z for an inequality
+    and zero for an equality. The normal equations have 1 / D, so they are factorised with
+    ``D + delta`` in its place: the dual regularisation of Friedlander and Orban.
+    """
+
+    def __init__(
+        self, master: Master, tied: Array, penalty: sparse.coo_array | None, monitor: Monitor
+    ) -> None:
+        self._master = master
+        self._space = master.problem.space
+        self._penalty = penalty
+        self._monitor = monitor
+        self._inequality = ~tied
+        self._row_norm = master.problem.row_norm[master.open][master.pairs.rows]
+        self._delta = _REGULARISATION * self._row_norm**2 * max(self._space.free, 1)
+
+        # Start on the central path, z s = 1, with every slack well away from zero.
+        self._v = np.zeros(self._space.size)
+        self._gaps = master.pairs.values
+        self._s = np.maximum(self._gaps, 0.3 * self._row_norm)[self._inequality]
+        self._z = np.zeros(len(tied))
+        self._z[self._inequality] = 1 / self._s
+
+    def solve(self) -> Array:
+        """Return v. After a failure that is the last iterate, which the certificate will judge."""
+        for _ in range(_MAX_STEPS):
+            mu = float(self._z[self._inequality] @ self._s) / max(len(self._s), 1)
+            try:
+                size = self._step(mu)
+            except np.linalg.LinAlgError:
+                break
+            if mu < _COMPLEMENTARITY_TOLERANCE and size < _STEP_TOLERANCE:
+                break
+        return self._v
+
+    def _step(self, mu: float) -> float:
+        """Step from the mean complementarity `mu`; return the size of the full step in v."""
+        inequality = self._inequality
+        z = self._z[inequality]
+        s = self._s
+        diagonal = self._delta.copy()
+        diagonal[inequality] += s / z
+        equations = self._factorise(1 / diagonal)
+        gradient = self._penalty_gradient()
+
+        def newton(target: Array) -> _Direction:
+            """Towards ``z s = target``, stationarity, and gaps that equal their slacks."""
+            residual = -self._gaps
+            residual[inequality] += target / z
+            return self._regularised(equations, residual, self._z, gradient)
+
+        def ratio_test(direction: _Direction, target: Array) -> tuple[Array, Array, float]:
+            """The changes of z and s, and the longest step that keeps both positive."""
+            dz = direction.z[inequality]
+            ds = (target - s * dz) / z - s  # from z ds + s dz = target - z s
+            return dz, ds, min(longest_step(z, dz), longest_step(s, ds))
+
+        target = np.zeros(len(s))
+        if mu > 0:
+            dz, ds, length = ratio_test(newton(target), target)
+            predicted = float(np.mean((z + length * dz) * (s + length * ds)))
+            target = mehrotra_target(mu, predicted) - dz * ds
+
+        # An inexact Newton method: far from the solution, a rougher direction is as good.
+        tolerance = max(_GAP_TOLERANCE, 1e-4 * min(mu, 1.0))
+        direction = self._refined(equations, newton(target), tolerance)
+        dz, ds, length = ratio_test(direction, target)
+        if mu > 0:
+            length = _within_neighbourhood(z, s, dz, ds, TO_BOUNDARY * length)
+        self._v = self._v + length * direction.v
+        self._z = self._z + length * direction.z
+        self._gaps = self._gaps + length * direction.gaps
+        self._s = s + length * ds
+        return float(np.max(np.abs(direction.v)))
+
+    def _factorise(self, t: Array) -> NormalEquations:
+        """The factor of ``P + A' diag(t) A``. P is the identity on the restricted unknowns."""
+        equations = NormalEquations(self._master, t, self._monitor)
+        if self._penalty is not None:
+            equations.matrix.add_between_points(self._penalty)
+        is_restricted = np.arange(self._space.size) >= self._space.free_size
+        equations.factorise(is_restricted.astype(float))
+        return equations
+
+    def _penalty_gradient(self) -> Array:
+        """P times the current unknowns, in units of the radius."""
+        gradient = self._master.theta / self._master.radius - self._v
+        if self._penalty is not None:
+            free = self._space.split(gradient)[0]
+            free[:] = self._penalty @ free
+        return gradient
+
+    def _regularised(
+        self, equations: NormalEquations, residual: Array, z: Array | float, gradient: Array
+    ) -> _Direction:
+        """Solve ``(D + delta) dz + d(gaps) = residual``, with ``A' (z + dz)`` the new gradient."""
+        t = equations.t
+        row_sums = np.zeros(self._master.rows.n)
+        dv, gains = equations.solve(z + t * residual, row_sums, gradient)
+        return _Direction(dv, t * (residual + gains), -gains)
+
+    def _refined(
+        self, equations: NormalEquations, direction: _Direction, tolerance: float
+    ) -> _Direction:
+        """Remove the regularisation's error, by conjugate gradients on ``(S + D) dz = r``.
+
+        The preconditioner is ``M = S + D + delta``, which is already factorised. It is all but
+        exact except along the few eigenvectors of S + D below delta, so few iterations are needed.
+        Those come from long chains of ties, as between fixed effects, which the regularised step
+        alone leaves apart by more than the certificate allows.
+        """
+        no_gradient = np.zeros(self._space.size)
+        residual = self._delta * direction.z
+        search = _Direction(no_gradient, np.zeros(len(residual)), np.zeros(len(residual)))
+        product = np.zeros(len(residual))  # (S + D) times the search direction
+        previous = np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            if np.all(np.abs(residual) < tolerance * self._row_norm):
+                break
+            preconditioned = self._regularised(equations, residual, 0.0, no_gradient)
+            size = float(residual @ preconditioned.z)
+            search = preconditioned.plus(size / previous, search)
+            # (S + D) M^-1 r = r - delta M^-1 r, so the product needs no S.
+            product = residual - self._delta * preconditioned.z + size / previous * product
+            curvature = float(search.z @ product)
+            if not (size > 0 and curvature > 0):  # only rounding is left
+                break
+            direction = direction.plus(size / curvature, search)
+            residual = residual - size / curvature * product
+            previous = size
+        return direction

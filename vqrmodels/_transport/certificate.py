@@ -1,4 +1,7 @@
-"""Our own proof that a plan and potentials are optimal for the whole program."""
+"""Our own proof that a plan and potentials are optimal for the whole program.
+
+By weak duality, a feasible plan and feasible duals whose values are equal are both optimal.
+"""
 
 from __future__ import annotations
 
@@ -45,9 +48,22 @@ class Certificate:
 
 
 def tie_tolerance(problem: Problem) -> Array:
-    """Per row, how close two scores must be to count as equal."""
+    """Per row, how close two scores must be to count as equal.
+
+    That is a share of the typical residual, plus the rounding of the row's own scores.
+    """
     size = np.abs(problem.y) @ np.ones(problem.y.shape[1])
     return 1e-8 * problem.row_norm * problem.typical_residual + 1e-14 * size
+
+
+def slackness(problem: Problem, plan: Pairs, shortfall: Array) -> float:
+    """The worst violation of complementary slackness, in multiples of `tie_tolerance`.
+
+    `shortfall` is how far each pair of `plan` scores below its row's best. It must be zero for
+    every pair in use.
+    """
+    relative = shortfall / tie_tolerance(problem)[plan.rows]
+    return float(np.max(relative[plan.values > MASS_TOLERANCE], initial=0.0))
 
 
 def certify(problem: Problem, theta: Array, plan: Pairs, monitor: Monitor) -> Certificate:
@@ -56,15 +72,15 @@ def certify(problem: Problem, theta: Array, plan: Pairs, monitor: Monitor) -> Ce
     missed = problem.target - problem.totals(plan, plan.values)
     unassigned = problem.weights - np.bincount(plan.rows, plan.values, problem.n)
     shortfall = psi[plan.rows] - problem.scores(plan, theta)
+    # The dual value less the primal one, as a sum of small terms, so that nothing cancels.
     gap = plan.values @ shortfall + missed @ theta + unassigned @ psi
-    errors = (
+    violations = (
         problem.miss(missed),
         np.max(np.abs(unassigned) / np.maximum(problem.weights, 1.0)),
         -np.min(plan.values, initial=0.0),
     )
-    slackness = (shortfall / tie_tolerance(problem)[plan.rows])[plan.values > MASS_TOLERANCE]
     return Certificate(
-        abs(float(gap / problem.weights.sum())),
-        float(np.max(errors)),
-        float(np.max(slackness, initial=0.0)),
+        gap=abs(float(gap / problem.weights.sum())),
+        infeasibility=float(np.max(violations)),
+        slackness=slackness(problem, plan, shortfall),
     )

@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from vqrmodels._least_squares import Regression
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import outliers
 from vqrmodels._transport.problem import Problem, spacing_of
 from vqrmodels._transport.space import Space
-from vqrmodels._transport.terms import Terms
-from vqrmodels._transport.trend import Regression, find_trend
-from vqrmodels._types import Array, Matrix
+from vqrmodels._transport.terms import TermBasis
+from vqrmodels._transport.trend import find_trend
+from vqrmodels._types import Array
 
 _LOST_DIGITS = 1e9  # a trend this many residuals large leaves them seven digits
 
@@ -28,7 +29,7 @@ class Coordinates:
     `stride`, so that they differ by about one between neighbouring points.
     """
 
-    terms: Terms
+    terms: TermBasis
     trend: Array
     unit: float
     grid_centre: Array
@@ -43,15 +44,6 @@ class Coordinates:
         """One unit of the problem's scores, in units of u'y."""
         return self.unit * self.grid_scale
 
-    def rows(self, endog: Array, exog: Matrix) -> tuple[Array, Array]:
-        """The residuals, not pulled in, and the orthonormal terms of any complete rows."""
-        x = self.terms.x(exog)
-        x[:, 0] = 1.0
-        y = endog - x @ self.trend[: x.shape[1]]
-        for levels in self.terms.groups(exog).T:
-            y -= self.trend[x.shape[1] + levels]
-        return y / self.unit, x
-
     def points(self, grid: Array) -> Array:
         return (grid[self.order] - self.grid_centre) / self.grid_scale
 
@@ -61,15 +53,22 @@ class Coordinates:
         return replace(self.space, basis=basis, slope_unit=1 / self.stride)
 
     def problem(
-        self, endog: Array, exog: Matrix, weights: Array, grid: Array, mass: Array
+        self, endog: Array, x: Array, groups: Array, weights: Array, grid: Array, mass: Array
     ) -> tuple[Problem, Array]:
-        """The problem, and its residuals before they were pulled in."""
-        (y, x), points, varying = self.rows(endog, exog), self.points(grid), self.space.varying
+        """The problem, and its residuals before they were pulled in.
+
+        `x` and `groups` come from `TermBasis.of_complete_rows`.
+        """
+        y = endog - x @ self.trend[: x.shape[1]]
+        for levels in groups.T:
+            y -= self.trend[x.shape[1] + levels]
+        y /= self.unit
+        points = self.points(grid)
         problem = Problem(
             outliers.pull_in(y, points, self.limit),
-            np.ascontiguousarray(x[:, :varying]),
-            np.ascontiguousarray(x[:, varying:]),
-            self.terms.groups(exog),
+            np.ascontiguousarray(x[:, : self.space.varying]),
+            np.ascontiguousarray(x[:, self.space.varying :]),
+            groups,
             weights / weights.mean(),
             points,
             mass[self.order],
@@ -103,21 +102,20 @@ class Coordinates:
 
 def condition(
     endog: Array,
-    exog: Matrix,
+    x: Array,
+    groups: Array,
     weights: Array,
     grid: Array,
     mass: Array,
-    terms: Terms,
+    terms: TermBasis,
     space: Space,
     monitor: Monitor,
     resistant: bool = True,
 ) -> tuple[Coordinates, float]:
     """Coordinates for rows of positive weight, and the scale of their least-squares residuals."""
     monitor.check()
-    x = terms.x(exog)
-    x[:, 0] = 1.0
-    regression = Regression(x, terms.groups(exog), terms.levels, monitor)
-    trend = find_trend(regression, endog, weights, resistant)
+    regression = Regression(x, groups, terms.levels)
+    trend = find_trend(regression, endog, weights, resistant, monitor)
     size = np.abs(trend.coefficients[: x.shape[1]]).max()
     if size > _LOST_DIGITS * trend.unit and size > 1e3 * np.median(np.abs(endog), axis=0).max():
         raise outliers.FarRowError(*np.unravel_index(np.argmax(np.abs(endog)), endog.shape))

@@ -1,4 +1,11 @@
-"""The entropic problem at given widths: its value, derivatives and damped Newton's method."""
+"""The entropic problem at given widths: its value, derivatives and damped Newton's method.
+
+It is the dual of the transport program, with each row's best score replaced by a soft maximum:
+
+    target @ theta + sum_i weight_i * width_i * log sum_k exp(score_ik(theta) / width_i).
+
+The gradient is what the targets lack when each row shares out its weight by the softmax.
+"""
 
 from __future__ import annotations
 
@@ -15,14 +22,18 @@ from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.sweeps import sweep, sweep_candidates
 from vqrmodels._types import Array
 
-_FIRST_RADIUS = 50.0  # widths
+_FIRST_RADIUS = 50.0  # of the trust region, in widths
+_ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
+_MAX_BACKTRACKS = 10
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """How many widths below its best score a row still counts a pair; how well steps are solved.
+    """How exactly the objective is evaluated, and Newton's equations are solved.
 
-    Where conjugate gradients do not reach `step` within `iterations`, a `direct` solve takes over.
+    The objective counts the pairs within `value` widths of their row's best score, and its Hessian
+    those within `hessian` widths. Conjugate gradients stop at the relative residual `step`, or
+    after `iterations`. If they fall short and `direct` is set, a factorisation takes over.
     """
 
     value: float
@@ -51,27 +62,35 @@ class Smoothed:
         monitor: Monitor,
         master: Master | None = None,
     ) -> None:
-        self.problem, self.theta, self.width = problem, theta, width
-        self.accuracy, self._monitor, self._master = accuracy, monitor, master
-        self.rows, target = (
-            (problem, problem.target) if master is None else (master.rows, master.rhs)
-        )
-        self.value, self.gradient = float(target @ theta), target.copy()
+        self.problem = problem
+        self.theta = theta
+        self.width = width
+        self.accuracy = accuracy
+        self._monitor = monitor
+        self._master = master
+        self.rows = problem if master is None else master.rows
+
+        cut = accuracy.value * width
+        if master is None:
+            target = problem.target
+            blocks = sweep(problem, theta, cut, self._block, monitor)
+        else:
+            target = master.rhs
+            blocks = sweep_candidates(master.rows, master.pairs, theta, cut, self._block, monitor)
+
+        self.value = float(target @ theta)
+        self.gradient = target.copy()
         self.contested = 0
-        """The pairs that are near enough to a row's best to bend the objective."""
+        """The pairs, other than a row's best, that are near enough to it to add to the Hessian."""
         self._near: list[tuple[Pairs, Array]] = []
-        given = theta, accuracy.value * width, self._block, monitor
-        for value, received, t, several in (
-            sweep(problem, *given)
-            if master is None
-            else sweep_candidates(master.rows, master.pairs, *given)
-        ):
+        for value, received, t, several in blocks:
             self.value += value
             self.gradient -= received
             self.contested += len(t.cells) - len(t.counts)
             self._near.append((t, several))
 
     def _block(self, rows: slice, pairs: Pairs, best: Array) -> tuple[float, Array, Pairs, Array]:
+        """Some rows' parts of the value, of the targets' totals, and of `curvature`."""
         part = self.rows.take(rows)
         amounts, excess, t, several = pairs.soften(
             self.width[rows], part.weights, self.accuracy.hessian
@@ -84,20 +103,21 @@ class Smoothed:
         It is handed over, not kept: it is the largest thing that a fit holds.
         """
         rows = np.flatnonzero(np.concatenate([several for _, several in self._near]))
-        near, self._near = self._near, []
-        return join((near.pop(0)[0] for _ in range(len(near))), bytes_per_pair=24), rows
+        blocks = (self._near.pop(0)[0] for _ in range(len(self._near)))
+        return join(blocks, bytes_per_pair=24), rows
 
     def moved(self, step: Array) -> Smoothed:
-        given = self.width, self.accuracy, self._monitor, self._master
-        return Smoothed(self.problem, self.theta + step, *given)
+        """The same objective at ``theta + step``."""
+        theta = self.theta + step
+        return Smoothed(self.problem, theta, self.width, self.accuracy, self._monitor, self._master)
 
 
 def shares(problem: Problem, theta: Array, width: float, depth: float) -> Pairs:
     """Each row's softmax over the points within `depth` widths of its best."""
-    widths, ones = np.full(problem.n, width), np.ones(problem.n)
+    widths = np.full(problem.n, width)
 
     def softmax(rows: slice, pairs: Pairs, best: Array) -> Pairs:
-        return pairs.with_values(pairs.soften(widths[rows], ones[rows], 0.0)[0])
+        return pairs.with_values(pairs.softmax(widths[rows]))
 
     return join(sweep(problem, theta, depth * widths, softmax), bytes_per_pair=50)
 
@@ -109,77 +129,98 @@ def curvature(problem: Problem, theta: Array, width: float, depth: float) -> tup
 
 
 def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> Smoothed:
-    """Descend until a step promises less than `tolerance`, or for `limit` steps.
+    """Descend until the Newton decrement, ``-gradient @ step``, is below `tolerance`.
 
-    Each unit is damped by its own gradient over a radius, and ten times more where few rows reach
-    it, so the others take nearly full Newton steps. A unit's radius shrinks when it overshoots.
+    Stops after `limit` steps in any case. The method is Levenberg-Marquardt's,
+    ``(H + diag(damping)) step = -gradient``, with a trust radius for each unit of `Space` and
+    ``damping = |gradient| / radius``. A unit with no curvature, such as a point that no row is
+    near, then moves by at most its radius, while the others take nearly full Newton steps.
     """
-    problem, space = state.problem, state.problem.space
-    typical = float(np.median(state.width[:: max(len(state.width) // 1000, 1)]))
+    problem = state.problem
+    space = problem.space
+    typical_width = float(np.median(state.width[:: max(len(state.width) // 1000, 1)]))
     capacity = space.by_unit(problem.capacity) / space.by_unit(np.ones(space.size))
-    radius = np.full(len(capacity), _FIRST_RADIUS * max(typical, 0.1 * problem.usual_gap))
-    floor = 1e-9 * capacity / max(typical, problem.usual_gap)
+    radius = np.full(len(capacity), _FIRST_RADIUS * max(typical_width, 0.1 * problem.usual_gap))
+    least_damping = 1e-9 * capacity / max(typical_width, problem.usual_gap)
     direct = False
     for _ in range(limit):
-        step, direct = _direction(
-            state, space.norms(state.gradient) / radius, floor, direct, monitor
-        )
+        damping = space.norms(state.gradient) / radius
+        step, direct = _direction(state, damping, least_damping, direct, monitor)
         if space.free:
+            # One vector added to every point's potentials changes nothing, so it is no movement.
             free = space.split(step)[0]
             free -= np.median(free, axis=0)
-        promise, sizes = -float(step @ state.gradient), space.norms(step)
+        decrement = -float(step @ state.gradient)
         trial = state.moved(step)
-        turn = space.by_unit(trial.gradient * step)
-        overshot = turn > max(0.5 * promise / len(sizes), 0.1 * turn.max())
-        whole = _descends(state, trial)
-        if not whole:
-            # A few units that leapt too far should not hold back the rest.
-            cap = max(2 * np.quantile(sizes, 0.75), typical)
-            clipped = step * space.by_unknown(cap / np.maximum(sizes, cap))
-            if sizes.max() > 2 * cap and clipped @ state.gradient < -0.1 * promise:
-                trial = state.moved(clipped)
-            trial = _backtrack(state, trial)
-        taken = np.maximum(space.norms(trial.theta - state.theta), typical)
-        radius = np.where(
-            overshot, np.minimum(radius, 10 * taken) / 2, radius * (2 if whole else 0.7)
-        )
-        if trial is state or promise < tolerance * (1 if whole else 0.3):
+
+        # A unit has overshot if, at the end of the step, the objective rises steeply along it.
+        slopes = space.by_unit(trial.gradient * step)
+        overshot = slopes > max(0.5 * decrement / len(slopes), 0.1 * slopes.max())
+        accepted = _armijo(state, trial)
+        if not accepted:
+            clipped = _clipped(state, step, typical_width)
+            trial = _backtrack(state, trial if clipped is None else state.moved(clipped))
+
+        taken = np.maximum(space.norms(trial.theta - state.theta), typical_width)
+        shrunk = np.minimum(radius, 10 * taken) / 2
+        radius = np.where(overshot, shrunk, radius * (2 if accepted else 0.7))
+        # After a shortened step, more of the decrement is still to be gained.
+        if trial is state or decrement < tolerance * (1 if accepted else 0.3):
             return trial
         state = trial
     return state
 
 
 def _direction(
-    state: Smoothed, damping: Array, floor: Array, direct: bool, monitor: Monitor
+    state: Smoothed, damping: Array, least_damping: Array, direct: bool, monitor: Monitor
 ) -> tuple[Array, bool]:
     """The damped Newton step, and whether it took a `direct` solve, as later ones then will."""
-    accuracy, space = state.accuracy, state.problem.space
+    accuracy = state.accuracy
+    space = state.problem.space
     t, rows = state.curvature()
     problem = state.rows if len(rows) == state.rows.n else state.rows.take(rows)
-    product = HessianProduct(problem, t, monitor)
-    ridge = floor + damping + np.maximum(10 * damping - product.stiffness, 0.0)
+    hessian = HessianProduct(problem, t, monitor)
+    # A unit that few rows reach has little curvature of its own, and is damped ten times more.
+    ridge = least_damping + damping + np.maximum(10 * damping - hessian.diagonal, 0.0)
     if not direct:
-        step, converged = product.solve(ridge, -state.gradient, accuracy.step, accuracy.iterations)
+        step, converged = hessian.solve(ridge, -state.gradient, accuracy.step, accuracy.iterations)
         if converged or not accuracy.direct:
             return step, False
     matrix = BlockHessian(space, monitor)
     matrix.add(problem, t, negligible=np.exp(-accuracy.hessian))
-    return matrix.factorise(space.by_unknown(ridge)).solve(-state.gradient[:, None])[:, 0], True
+    factor = matrix.factorise(space.by_unknown(ridge))
+    return factor.solve(-state.gradient[:, None])[:, 0], True
 
 
-def _descends(state: Smoothed, trial: Smoothed) -> bool:
-    """Armijo's test, to within the rounding of the values."""
-    noise = 1e-13 * (abs(state.value) + float(np.abs(state.problem.target * state.theta).sum()))
-    return trial.value <= state.value + 0.1 * (trial.theta - state.theta) @ state.gradient + noise
+def _clipped(state: Smoothed, step: Array, typical_width: float) -> Array | None:
+    """A rejected `step` with its few longest units cut back, so that they do not hold up the rest.
+
+    None if no unit stands out, or if the others alone promise too little.
+    """
+    space = state.problem.space
+    sizes = space.norms(step)
+    cap = max(2 * np.quantile(sizes, 0.75), typical_width)
+    clipped = step * space.by_unknown(cap / np.maximum(sizes, cap))
+    if sizes.max() > 2 * cap and clipped @ state.gradient < 0.1 * (step @ state.gradient):
+        return clipped
+    return None
+
+
+def _armijo(state: Smoothed, trial: Smoothed) -> bool:
+    """Armijo's condition, ``f(theta + step) <= f(theta) + c gradient @ step``, up to rounding."""
+    rounding = 1e-13 * (abs(state.value) + float(np.abs(state.problem.target * state.theta).sum()))
+    slope = (trial.theta - state.theta) @ state.gradient
+    return trial.value <= state.value + _ARMIJO * slope + rounding
 
 
 def _backtrack(state: Smoothed, trial: Smoothed) -> Smoothed:
-    """Shorten the step to `trial` until it descends; `state` itself if it never does."""
-    for _ in range(10):
-        if _descends(state, trial):
+    """Shorten the step to `trial` until Armijo's condition holds; `state` if it never does."""
+    for _ in range(_MAX_BACKTRACKS):
+        if _armijo(state, trial):
             return trial
+        # The minimum of the parabola with both ends' values and the slope at the start.
         step = trial.theta - state.theta
-        promise = -step @ state.gradient
-        best = promise / (2 * (trial.value - state.value + promise))
-        trial = state.moved(np.clip(best, 0.1, 0.6) * step)
+        decrement = -step @ state.gradient
+        length = decrement / (2 * (trial.value - state.value + decrement))
+        trial = state.moved(np.clip(length, 0.1, 0.6) * step)
     return state

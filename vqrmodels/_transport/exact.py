@@ -40,19 +40,25 @@ def solve_exact(
     screened: bool = True,
     start: Array | None = None,
 ) -> Optimum:
-    """Solve the whole program with the backend `solve`, or raise."""
+    """Solve the whole program with the backend `solve`, or raise.
+
+    `roughness` gives the map whose square chooses among optimal potentials. It is called only if
+    they are not unique. Unless `screened`, the backend gets all n x m pairs at once.
+    """
     monitor.check()
     merged = Duplicates(problem, merge=screened)
     monitor.check()
     problem = merged.problem
     if screened:
         theta, width = smooth.entropic_warm_start(problem, start, monitor)
-        refined = _barrier_refine(problem, theta, width, monitor)
-        answer = generate_columns(problem, *refined, solve, monitor)
+        theta, accuracy, guess = _barrier_refine(problem, theta, width, monitor)
+        answer = generate_columns(problem, theta, accuracy, guess, solve, monitor)
     else:
         monitor.stage("solving", 5)
         answer = _solve_whole(problem, solve)
+        # About the width at which the smoothing would have stopped.
         width = problem.usual_gap * min(0.1, problem.unknowns / problem.n)
+
     monitor.stage("certifying", 90)
     theta = problem.space.centred(answer.theta)
     plan = answer.plan.where(answer.plan.values > 0)
@@ -62,13 +68,16 @@ def solve_exact(
             f"The backend called its answer optimal, but it is not ({certificate}). "
             "Try another solver, or remove solver_options that loosen its tolerances."
         )
+
     used = canonical.in_use(plan)
-    if (direction := canonical.free_direction(problem, used, monitor)) is not None:
+    direction = canonical.free_direction(problem, used, monitor)
+    if direction is not None:
         rough = roughness() if problem.space.free else None
         chosen = canonical.smoothest(problem, theta, used, direction, rough, CUT * width, monitor)
         proof = certify(problem, chosen, plan, monitor)
-        if proof.holds:
-            theta, certificate = chosen, proof
+        if proof.holds:  # otherwise the backend's own certified point stands
+            theta = chosen
+            certificate = proof
     return Optimum(theta, merged.unmerge(plan), certificate.gap)
 
 
@@ -80,7 +89,7 @@ def _barrier_refine(
     Like a smoothing stage, it costs only time if it fails.
     """
 
-    def value(unknowns: Array) -> float:
+    def dual_value(unknowns: Array) -> float:
         psi = best_scores(problem, unknowns, monitor)[0]
         return float(problem.weights @ psi + problem.target @ unknowns)
 
@@ -88,11 +97,12 @@ def _barrier_refine(
         answer, accurate = Barrier(problem, theta, width, monitor).run()
         if accurate:
             return answer.theta, 1e-4 * width, answer.plan
-        theta = min(theta, answer.theta, key=value)
+        theta = min(theta, answer.theta, key=dual_value)
     return theta, width, None
 
 
 def _solve_whole(problem: Problem, solve: Solve) -> Answer:
+    """The backend's answer to the program on all pairs."""
     pairs, program = whole_program(problem)
     solution = solve(program)
     theta = np.zeros(problem.unknowns)

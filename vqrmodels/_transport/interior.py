@@ -1,8 +1,15 @@
-"""Smoothing by a logarithmic barrier, which carries on where the entropic kind grows too stiff.
+"""A primal-dual interior point method, which carries on where entropic smoothing gets too slow.
 
-Mehrotra's predictor-corrector method on the candidate pairs needs some twenty factorisations,
-however degenerate the data. It leaves the backend a program with hardly a spare column, and a start
-that is all but optimal.
+It is Mehrotra's predictor-corrector method on the candidate pairs. Each pair has a mass z > 0 and
+a reduced cost s > 0, and Newton's method follows the central path
+
+    each row's masses sum to its weight,    the masses meet the targets,    z s = mu,
+
+as the mean complementarity mu falls to zero. Well-behaved data need some twenty factorisations,
+and heavy-tailed covariates several times that. The method leaves the backend a program with hardly
+a spare column, and a start that is all but optimal. If it fails, that costs only time.
+
+Reduced costs, steps and mu are all in units of the master's radius: the last smoothing width.
 """
 
 from __future__ import annotations
@@ -19,21 +26,42 @@ from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.sweeps import overtaken, screen
 from vqrmodels._types import Array
 
-_STEPS = 300
-_MET = 1e-4  # a miss of a target, in rows, that the backend mends at no cost
-_LEAST_CUT = 0.3
-CUT = 6.0  # candidates lie within so many smoothing widths of their row's best score
+CUT = 6.0
+"""Candidates lie within so many smoothing widths of their row's best score."""
+TO_BOUNDARY = 0.995
+"""The share of the way to the boundary, z = 0 or s = 0, that a step may go."""
+
+_MAX_STEPS = 300
+_FEASIBLE = 1e-4  # a miss of a target, in rows, that the backend mends at no cost
+_CONVERGED = 1e-9  # mu at which the method stops
+_ACCURATE = 1e-7  # mu below which the masses show which pairs are optimal
+
+_FIRST_TRUST_RADIUS = 10.0
+# The most times that one dual step is cut to a quarter. A row can lose to a pair that was no
+# candidate even before the step, and then no step is short enough.
+_MAX_BACKTRACKS = 8
+# With polynomial potentials, all pairs are priced once more when mu falls below this.
+_LAST_PRICING = 1e-3
+# Pruning costs a sweep, so it is done only if a factorisation takes this many sweeps' operations.
+_PRUNING_PAYS = 20
+_LEAST_CUT = 0.3  # widths
+# No pair that joins the candidates starts with more than this share of its row's weight.
+_NEW_PAIR_SHARE = 0.1
 
 
 class NormalEquations:
-    """Finds duals, a per row and v, that make masses ``t * (a + charge of v)`` meet given totals.
+    """The reduced Newton system of an interior point method on a master's open pairs.
 
-    Add any further terms to `matrix`, then `factorise`, then `solve`.
+    It finds duals, a for each row and v for the targets, such that the masses
+    ``base + t * (a + charge of v)`` meet given totals. Eliminating a leaves the matrix of
+    `BlockHessian` for v. Add any further terms to `matrix`, then `factorise`, then `solve`.
     """
 
     def __init__(self, master: Master, t: Array, monitor: Monitor) -> None:
-        self._rows, self._pairs, self._t = master.rows, master.pairs, t
-        self._total = master.pairs.per_row(t)
+        self.t = t
+        self._rows = master.rows
+        self._pairs = master.pairs
+        self._t_by_row = master.pairs.per_row(t)
         self.matrix = BlockHessian(master.problem.space, monitor)
         self.matrix.add(master.rows, master.pairs.with_values(t))
 
@@ -42,163 +70,266 @@ class NormalEquations:
         del self.matrix
 
     def solve(self, base: Array, row_totals: Array, totals: Array) -> tuple[Array, Array]:
-        """Return v, and ``a + charge of v`` per pair, for those masses on top of `base`."""
-        pairs, t = self._pairs, self._t
-        level = (row_totals - pairs.per_row(base)) / self._total
-        lacking = totals - self._rows.totals(pairs, base + t * level[pairs.rows])
+        """Return v, and each pair's gain ``a + charge of v``, by which its reduced cost falls."""
+        pairs = self._pairs
+        # The a that would meet the rows' totals if v were zero.
+        row_duals = (row_totals - pairs.per_row(base)) / self._t_by_row
+        lacking = totals - self._rows.totals(pairs, base + self.t * row_duals[pairs.rows])
         v = self._factor.solve(lacking[:, None])[:, 0]
-        moved = self._rows.charges(pairs, v)
-        return v, moved + (level - pairs.per_row(t * moved) / self._total)[pairs.rows]
+        charges = self._rows.charges(pairs, v)
+        row_duals -= pairs.per_row(self.t * charges) / self._t_by_row
+        return v, charges + row_duals[pairs.rows]
 
 
 def longest_step(values: Array, change: Array) -> float:
-    """The largest length, at most one, that keeps positive `values` non-negative."""
+    """The ratio test: the largest length, at most one, that keeps `values` non-negative."""
     return -1.0 / float(np.min(change / values, initial=-1.0))
+
+
+def mehrotra_target(mu: float, predicted: float) -> float:
+    """The complementarity to aim at, ``sigma mu`` with Mehrotra's ``sigma = (predicted / mu)^3``.
+
+    `predicted` is what the predictor, which aims at zero, would reach.
+    """
+    return (predicted / mu) ** 3 * mu
 
 
 class CentralPath:
     """Follows the central path of a master problem, from masses `z` and reduced costs `s`.
 
-    In units of the master's radius, `_v` is the correction to its centre. A proximal term holds
-    each step to about `_radius`, which grows as needed: in a direction that few rows support, the
-    optimum can lie thousands of widths away.
+    The unknowns are ``master.theta - master.radius * v``.
     """
 
     def __init__(self, master: Master, z: Array, s: Array, monitor: Monitor) -> None:
-        self._master, self._monitor, self._space = master, monitor, master.problem.space
-        self._z, self._s, self._v, self._radius = z, s, np.zeros(len(master.theta)), 10.0
+        self._master = master
+        self._space = master.problem.space
+        self._monitor = monitor
+        self._z = z
+        self._s = s
+        self._v = np.zeros(len(master.theta))
+        self._trust_radius = _FIRST_TRUST_RADIUS
 
     @property
-    def _complementarity(self) -> float:
+    def _mu(self) -> float:
+        """The mean complementarity; zero if no row has two candidates."""
         return float(self._z @ self._s) / max(len(self._z), 1)
 
     def run(self) -> tuple[Answer, bool]:
         """Return the last iterate, and whether it is accurate."""
-        for step in range(_STEPS):
+        for step in range(_MAX_STEPS):
             self._monitor.stage("screening", 50 + 25 * step / (step + 10))
-            before = self._complementarity
+            before = self._mu
             try:
-                unmet = self._step()
+                infeasibility = self._step()
             except np.linalg.LinAlgError:
                 break
-            now = self._complementarity
-            # Near the end, rounding in a degenerate program can undo what a step gains.
-            if unmet < _MET and (now < 1e-9 or before / 2 < now < 1e-7):
+            # In a degenerate program, as with many fixed effects, the last steps can gain little.
+            # Once mu is small enough for the backend, they are not worth a factorisation each.
+            stalled = before / 2 < self._mu < _ACCURATE
+            if infeasibility < _FEASIBLE and (self._mu < _CONVERGED or stalled):
                 break
         answer = self._master.answer(self._z, self._v)
-        accurate = self._complementarity < 1e-7 and answer.unmet < 1e-4
+        accurate = self._mu < _ACCURATE and answer.unmet < _FEASIBLE
+        plan = self._master.answer(self._identified_masses(), self._v).plan
+        return replace(answer, plan=plan), accurate
+
+    def _identified_masses(self) -> Array:
+        """The masses, less those that are on their way to zero, which the backend need not see.
+
+        One of z and s tends to zero and the other does not, so z < s marks an unused pair. In a
+        row of tiny weight every z is that small, so the mass must be small for its row too.
+        """
         weights = self._master.rows.weights[self._master.pairs.rows]
-        masses = np.where(self._z < np.minimum(self._s, 1e-3 * weights), 0.0, self._z)
-        return replace(answer, plan=self._master.answer(masses, self._v).plan), accurate
+        return np.where(self._z < np.minimum(self._s, 1e-3 * weights), 0.0, self._z)
 
     def _step(self) -> float:
         """Take one predictor-corrector step; return the most by which a target was missed."""
-        master, z, s, now = self._master, self._z, self._s, self._complementarity
-        t, missed = z / s, self._space.norms(master.missed(z))
-        equations = NormalEquations(master, t, self._monitor)
-        ridge = (missed + max(now, 1e-9) / self._radius) / self._radius
-        equations.factorise(self._space.by_unknown(ridge))
+        master = self._master
+        z = self._z
+        s = self._s
+        mu = self._mu
+        missed = self._space.norms(master.missed(z))
+        infeasibility = float(missed.max())
+        equations = NormalEquations(master, z / s, self._monitor)
+        equations.factorise(self._damping(missed))
 
-        def direction(base: Array) -> tuple[Array, Array, Array]:
-            dv, moved = equations.solve(base, master.rows.weights, master.rhs)
-            return dv, base + t * moved - z, -moved
+        def newton(target: Array) -> tuple[Array, Array, Array]:
+            """dv, dz and ds towards feasibility and ``z s + z ds + s dz = target``."""
+            base = target / s
+            dv, gains = equations.solve(base, master.rows.weights, master.rhs)
+            return dv, base + equations.t * gains - z, -gains
 
-        dv, dz, ds = direction(np.zeros(len(z)))
-        if now:
-            hoped = (z + longest_step(z, dz) * dz) @ (s + longest_step(s, ds) * ds) / len(z)
-            # Complementarity must not outrun feasibility, or later steps shrink to nothing.
-            aim = max((hoped / now) ** 3 * now, min(now, (missed.max() - _MET) / 100), 1e-11)
-            dv, dz, ds = direction((aim - dz * ds) / s)
+        dv, dz, ds = newton(np.zeros(len(z)))
+        if mu > 0:
+            predicted = (z + longest_step(z, dz) * dz) @ (s + longest_step(s, ds) * ds) / len(z)
+            target = max(mehrotra_target(mu, float(predicted)), _least_target(mu, infeasibility))
+            dv, dz, ds = newton(target - dz * ds)
         if not np.isfinite(dv).all():
             raise np.linalg.LinAlgError("the direction is not finite")
-        self._z = z + 0.995 * longest_step(z, dz) * dz
-        self._move(
-            dv, ds, 0.995 * longest_step(s, ds), allowance=len(z) * min(now, 1.0) + missed.sum()
-        )
-        return float(missed.max())
+        self._z = z + TO_BOUNDARY * longest_step(z, dz) * dz
+        self._dual_step(dv, ds, TO_BOUNDARY * longest_step(s, ds), mu)
+        return infeasibility
 
-    def _move(self, dv: Array, ds: Array, length: float, allowance: float) -> None:
-        """Take the dual step."""
-        self._radius = self._grown_radius(length * dv)
-        self._s, self._v = self._s + length * ds, self._v + length * dv
+    def _damping(self, missed: Array) -> Array:
+        """Levenberg-Marquardt damping of each unit of `Space`, which misses its targets so much.
+
+        The candidates may give a unit no curvature at all, as when no row is near a point. With
+        the ridge ``missed / radius``, its step is then about the trust radius. The second term
+        keeps the matrix definite where the targets are met, and fades with mu.
+        """
+        radius = self._trust_radius
+        return self._space.by_unknown((missed + max(self._mu, _CONVERGED) / radius) / radius)
+
+    def _dual_step(self, dv: Array, ds: Array, length: float, mu: float) -> None:
+        """Move v and s. `mu` is the complementarity before the step."""
+        self._trust_radius = self._grown_radius(length * dv)
+        self._s = self._s + length * ds
+        self._v = self._v + length * dv
 
     def _grown_radius(self, step: Array) -> float:
-        return min(max(self._radius, 10 * float(self._space.norms(step).max())), 4 * self._radius)
+        """Keep the trust radius at ten times the longest step so far.
+
+        In a direction that few rows support, as with a heavy-tailed covariate, the optimum can lie
+        thousands of widths away.
+        """
+        return max(self._trust_radius, 10 * float(self._space.norms(step).max()))
+
+
+def _least_target(mu: float, infeasibility: float) -> float:
+    """Keep complementarity from falling far ahead of infeasibility.
+
+    This is the neighbourhood ``infeasibility <= constant * mu`` of Kojima, Megiddo and Mizuno's
+    infeasible method. Outside it the iterates stick to the boundary while targets are still unmet.
+    That happens with many unknowns for the rows, as with a category's dummies as free terms.
+    """
+    return min(mu, (infeasibility - _FEASIBLE) / 100)
 
 
 class Barrier(CentralPath):
-    """The path of the whole program from `theta`, smoothed at `width`, pricing as it goes."""
+    """The path of the whole program from `theta`, smoothed at `width`, pricing as it goes.
+
+    This is column generation within an interior point method, as Gondzio proposed: pairs join the
+    candidates at iterates on the way, and the method goes on from a warm start.
+    """
 
     def __init__(self, problem: Problem, theta: Array, width: float, monitor: Monitor) -> None:
-        self._cut, self._width, space = CUT, width * problem.row_norm, problem.space
-        master = Master(problem, screen(problem, theta, CUT * self._width, monitor), theta, width)
-        rows = master.pairs.rows
-        s = master.pairs.values + 0.8 * problem.row_norm[master.open][rows]
-        z = s**-2 * (master.rows.weights / master.pairs.per_row(s**-2))[rows]
+        self._cut = CUT
+        self._row_width = width * problem.row_norm
+        candidates = screen(problem, theta, CUT * self._row_width, monitor)
+        master = Master(problem, candidates, theta, width)
+
+        # Share out each row's weight in proportion to 1 / s^2. That is nearer than the central
+        # path's 1 / s to the softmax, which met the targets. It saves steps where unknowns are
+        # many for the rows, and so are easily thrown off.
+        pairs = master.pairs
+        s = pairs.values + 0.8 * problem.row_norm[master.open][pairs.rows]
+        z = s**-2 * (master.rows.weights / pairs.per_row(s**-2))[pairs.rows]
         super().__init__(master, z, s, monitor)
-        self._unchecked = bool(space.curved)
+
+        space = problem.space
+        self._awaits_last_pricing = bool(space.curved)
         band = 3 * problem.m ** (1 - 1 / space.d) * space.free
-        self._prunes = space.free_size * band**2 > 20 * problem.x.size * problem.m
-        """Whether factorising costs so much more than a sweep that fewer pairs are worth more."""
+        self._prunes = space.free_size * band**2 > _PRUNING_PAYS * problem.x.size * problem.m
 
-    def _move(self, dv: Array, ds: Array, length: float, allowance: float) -> None:
-        """Take the dual step, shortened until rows lose at most `allowance` to unseen pairs."""
-        master, seen = self._master, []
-        problem, radius = master.problem, self._grown_radius(length * dv)
-        # That measure of movement can miss a row, so a curved fit looks once more near the end.
-        due = self._unchecked and self._complementarity < 1e-3
-        self._unchecked &= not due
-        while due or self._space.movement(self._v + length * dv) > self._cut / 2:
-            theta = master.theta - master.radius * (self._v + length * dv)
-            seen.append(screen(problem, theta, self._cut * self._width, self._monitor))
-            loss = problem.weights @ overtaken(problem, theta, master.candidates, seen[-1])
-            if loss <= allowance * master.radius or len(seen) > 8:
-                break
-            length, radius = length / 4, max(min(radius, self._radius) / 2, 1.0)
-        self._s, self._v, self._radius = self._s + length * ds, self._v + length * dv, radius
-        # What is left to move is about the root of the complementarity, times a constant.
-        enough = max(15 * self._complementarity**0.5, _LEAST_CUT)
-        if self._prunes and enough < 0.6 * self._cut:
-            self._cut = enough
-            self._recentre([], pruned=True)
-        elif seen:
-            self._recentre(seen)
+    def _dual_step(self, dv: Array, ds: Array, length: float, mu: float) -> None:
+        """Move v and s as far as the other pairs allow, and bring the candidates up to date."""
+        length, priced = self._backtrack(dv, length, mu)
+        self._s = self._s + length * ds
+        self._v = self._v + length * dv
 
-    def _recentre(self, seen: list[Pairs], pruned: bool = False) -> None:
-        """Move the centre to the current point, and take in the pairs that were `seen`.
+        # What is left to move is about a constant times the root of mu. Where factorising is the
+        # main cost, the pairs beyond that are dropped, which narrows the matrix's band.
+        needed_cut = max(15 * self._mu**0.5, _LEAST_CUT)
+        if self._prunes and needed_cut < 0.6 * self._cut:
+            self._cut = needed_cut
+            self._warm_start(self._pruned_candidates())
+        elif priced:
+            candidates = self._master.candidates
+            for near in priced:
+                candidates = candidates.union(near, self._master.problem.m)
+            self._warm_start(candidates)
 
-        Or keep, if `pruned`, only the pairs that are near there or carry mass.
+    def _backtrack(self, dv: Array, length: float, mu: float) -> tuple[float, list[Pairs]]:
+        """Shorten a step that the candidates misjudge, and set the next trust radius.
+
+        The whole program's dual value exceeds the master's by the weighted sum of what rows gain
+        from pairs that are not candidates. A step is accepted if that is within the duality gap,
+        ``pairs * mu``. Without this test, small samples of high leverage run far from the optimum.
+        Returns the length, and the near pairs at each trial point that was priced.
         """
-        old, now = self._master, max(self._complementarity, 1e-9)
-        problem, answer = old.problem, old.answer(self._z, self._v)
-        candidates = old.candidates
-        if pruned:
-            heaviest = answer.plan.per_row(answer.plan.values, np.maximum)
-            candidates = candidates.where(answer.plan.values > 0.1 * heaviest[candidates.rows])
-            seen = [screen(problem, answer.theta, self._cut * self._width, self._monitor)]
-        for near in seen:
-            candidates = candidates.union(near, problem.m)
-        self._master = master = Master(problem, candidates, answer.theta, old.radius)
-        pairs, masses = master.pairs, master.lookup(answer.plan)
-        level = now / problem.weights
-        level[old.open] = old.pairs.per_row(self._s, np.minimum)
-        behind = pairs.per_row(np.where(masses > 0, pairs.values, np.inf), np.minimum)
-        self._s = pairs.values + np.maximum(level[master.open], behind)[pairs.rows]
-        fresh = np.minimum(now / self._s, 0.1 * master.rows.weights[pairs.rows])
-        self._z, self._v = np.where(masses > 0, masses, fresh), np.zeros(len(self._v))
+        master = self._master
+        problem = master.problem
+        # A mu above one means that the iterate has strayed, which is no reason to allow more.
+        allowed = len(self._z) * min(mu, 1.0) * master.radius
+        radius = self._grown_radius(length * dv)
+        # `Space.movement` is that of a usual row, and polynomials can move a few rows much more.
+        forced = self._awaits_last_pricing and self._mu < _LAST_PRICING
+        if forced:
+            self._awaits_last_pricing = False
+
+        priced: list[Pairs] = []
+        while forced or self._space.movement(self._v + length * dv) > self._cut / 2:
+            theta = master.theta - master.radius * (self._v + length * dv)
+            near = screen(problem, theta, self._cut * self._row_width, self._monitor)
+            priced.append(near)
+            excess = problem.weights @ overtaken(problem, theta, master.candidates, near)
+            if excess <= allowed or len(priced) > _MAX_BACKTRACKS:
+                break
+            length /= 4
+            # As in any trust region method, a rejected step shrinks the radius.
+            radius = max(min(radius, self._trust_radius) / 2, 1.0)
+        self._trust_radius = radius
+        return length, priced
+
+    def _pruned_candidates(self) -> Pairs:
+        """The pairs that are within the cut now, or that carry much of their row's mass."""
+        problem = self._master.problem
+        answer = self._master.answer(self._z, self._v)
+        plan = answer.plan
+        heavy = plan.where(plan.values > 0.1 * plan.per_row(plan.values, np.maximum)[plan.rows])
+        near = screen(problem, answer.theta, self._cut * self._row_width, self._monitor)
+        return heavy.union(near, problem.m)
+
+    def _warm_start(self, candidates: Pairs) -> None:
+        """Go on from the current point with other `candidates`, in a master centred there."""
+        old = self._master
+        problem = old.problem
+        mu = max(self._mu, _CONVERGED)
+        answer = old.answer(self._z, self._v)
+        master = Master(problem, candidates, answer.theta, old.radius)
+        pairs = master.pairs
+
+        # Each row's best pair gets the least reduced cost that the row had. For a row that was
+        # settled, with all its weight on one pair, that is the s of z s = mu.
+        least = mu / problem.weights
+        least[old.open] = old.pairs.per_row(self._s, np.minimum)
+        # Where a new pair has overtaken all the old ones, it gets at least its lead. With less, the
+        # next steps would be cut short at its bound. Rare dummies and skewed covariates cause that.
+        masses = master.lookup(answer.plan)
+        lead = pairs.per_row(np.where(masses > 0, pairs.values, np.inf), np.minimum)
+        self._s = pairs.values + np.maximum(least[master.open], lead)[pairs.rows]
+
+        # Old pairs keep their mass. New ones start on the central path, unless that would give
+        # them so much of their row's weight that the targets are thrown off.
+        new_masses = np.minimum(mu / self._s, _NEW_PAIR_SHARE * master.rows.weights[pairs.rows])
+        self._z = np.where(masses > 0, masses, new_masses)
+        self._v = np.zeros(len(self._v))
+        self._master = master
 
 
 def vertex_of(problem: Problem, plan: Pairs, monitor: Monitor) -> Pairs | None:
     """Where ties leave far more pairs in use than a vertex has, a vertex of them; else None.
 
-    Every plan on the pairs of an optimal one is optimal. With random costs, one of them is the
-    best, and it is a vertex, which the backend need only confirm.
+    An interior point method ends in the middle of the optimal face. With an outcome in whole units
+    or a mass at zero, that plan has many times the pairs of a vertex, and the backend's crossover
+    is slow. Every plan on those pairs is optimal. With random costs, one of them is the best, and
+    it is a vertex, which the backend need only confirm (Mehrotra's perturbation method).
     """
     support = plan.where(plan.values > 0)
+    # A vertex has at most one pair for each row and one for each unknown.
     if len(support.cells) - problem.n < 1.1 * problem.unknowns + 100:
         return None
     master = Master(problem, support, np.zeros(problem.unknowns), 1.0)
     costs = np.random.default_rng(0).random(len(master.pairs.cells))
-    path = CentralPath(master, master.lookup(support), 1.0 + costs, monitor)
-    answer, accurate = path.run()
+    answer, accurate = CentralPath(master, master.lookup(support), 1.0 + costs, monitor).run()
     return answer.plan.where(answer.plan.values > 0) if accurate else None

@@ -37,21 +37,29 @@ class Master:
     """
 
     def __init__(self, problem: Problem, candidates: Pairs, theta: Array, radius: float) -> None:
-        self.problem, self.candidates, self.theta, self.radius = problem, candidates, theta, radius
+        self.problem = problem
+        self.candidates = candidates
+        self.theta = theta
+        self.radius = radius
+
         self.open = candidates.counts > 1
-        self.rows, pairs = problem.take(np.flatnonzero(self.open)), candidates.take(self.open)
+        self.rows = problem.take(np.flatnonzero(self.open))
+        pairs = candidates.take(self.open)
         scores = self.rows.scores(pairs, theta)
-        self.pairs = pairs.with_values(
-            (pairs.per_row(scores, np.maximum)[pairs.rows] - scores) / radius
-        )
+        gaps = pairs.per_row(scores, np.maximum)[pairs.rows] - scores
+        self.pairs = pairs.with_values(gaps / radius)
+        """The open rows' candidates, carrying their costs."""
+
         self._is_open = np.repeat(self.open, candidates.counts)
         self._settled = np.repeat(np.where(self.open, 0.0, problem.weights), candidates.counts)
         self.rhs = problem.target - problem.totals(candidates, self._settled)
+        """What the open rows must bring to the targets."""
 
     def lookup(self, plan: Pairs) -> Array:
         """The mass that `plan` puts on each open pair."""
         m = self.problem.m
-        wanted, known = self.candidates.keys(m)[self._is_open], plan.keys(m)
+        wanted = self.candidates.keys(m)[self._is_open]
+        known = plan.keys(m)
         place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[place] == wanted, plan.values[place], 0.0)
 
@@ -74,52 +82,75 @@ class Compact:
     """A `Master` as arrays for a backend, with one pair per row left implicit.
 
     A row's implicit pair takes whatever mass its other pairs leave, so a row with two candidates
-    needs a bound but no constraint. Targets that follow from the others are left out: with them, a
-    solver can complete our start to a singular basis and lose it. So are targets that are met and
-    that no pair touches. `guess` is the mass expected on each open pair.
+    needs a bound but no constraint. These are the key variables of Dantzig and Van Slyke's
+    generalised upper bounding. With x the explicit pairs' masses, the program is
+
+        minimise    (cost - implicit pair's cost) @ x + sum(under) + sum(over)
+        subject to  (column - implicit pair's column) @ x + under - over = what the targets lack,
+                    each row's sum of x <= its weight,    x, under, over >= 0.
+
+    The slack's unit cost bounds each dual by one. `guess` is the mass expected on each open pair.
     """
 
     def __init__(self, master: Master, guess: Array | None) -> None:
         self._master = master
-        problem, pairs, weights = master.problem, master.pairs, master.rows.weights
-        self._home = pairs.heaviest(-pairs.values if guess is None else guess)
-        self._moves = np.delete(np.arange(len(pairs.cells)), self._home)
-        rows = pairs.rows[self._moves]
-        home = self._home[rows]
+        problem = master.problem
+        pairs = master.pairs
+        weights = master.rows.weights
+        self._implicit = pairs.heaviest(-pairs.values if guess is None else guess)
+        self._explicit = np.delete(np.arange(len(pairs.cells)), self._implicit)
+        rows = pairs.rows[self._explicit]
+        replaced = self._implicit[rows]
+
+        # A variable moves mass from its row's implicit pair to its own.
         reserve(_BYTES_PER_ENTRY * len(rows) * problem.space.entries_per_pair)
-        moved, stayed = (master.rows.features(rows, pairs.cells[at]) for at in (self._moves, home))
-        targets = _without_rounding((moved - stayed).T)
-        at_home = np.zeros(len(pairs.cells))
-        at_home[self._home] = weights
-        rhs = master.missed(at_home)
-        needed = (np.diff(targets.indptr) > 0) | (
-            np.abs(rhs) > FEASIBILITY / 100 * problem.capacity
-        )
-        needed[np.argmax(~problem.pinned)] = True  # a backend wants at least one row
-        self._stated = np.flatnonzero(needed & ~problem.pinned)
-        targets, count = targets[self._stated], len(self._stated)
+        gained = master.rows.features(rows, pairs.cells[self._explicit])
+        lost = master.rows.features(rows, pairs.cells[replaced])
+        targets = _without_rounding((gained - lost).T)
+        all_implicit = np.zeros(len(pairs.cells))
+        all_implicit[self._implicit] = weights
+        rhs = master.missed(all_implicit)
+        self._stated = _targets_to_state(problem, targets, rhs)
+        count = len(self._stated)
+
+        # Only a row with several explicit pairs needs a constraint on their sum.
         wide = np.flatnonzero(pairs.counts > 2)
-        budgets = sparse.csr_array(
+        row_sums = sparse.csr_array(
             (np.ones(len(rows)), (rows, np.arange(len(rows)))), (len(pairs.counts), len(rows))
-        )[wide]
+        )
         slack = sparse.identity(count, format="csr")
+        blocks = [[targets[self._stated], slack, -slack], [row_sums[wide], None, None]]
         self.program = LinearProgram(
-            cost=np.r_[pairs.values[self._moves] - pairs.values[home], np.ones(2 * count)],
-            matrix=sparse.csr_array(sparse.bmat([[targets, slack, -slack], [budgets, None, None]])),
+            cost=np.r_[pairs.values[self._explicit] - pairs.values[replaced], np.ones(2 * count)],
+            matrix=sparse.csr_array(sparse.bmat(blocks)),
             rhs=np.r_[rhs[self._stated], weights[wide]],
             equalities=count,
             upper=np.r_[weights[rows], np.full(2 * count, np.inf)],
-            start=None if guess is None else np.r_[guess[self._moves], np.zeros(2 * count)],
+            start=None if guess is None else np.r_[guess[self._explicit], np.zeros(2 * count)],
         )
 
     def answer(self, solution: LinearSolution) -> Answer:
+        """Read the backend's solution of `program` back into the whole problem."""
         master = self._master
         amounts = np.zeros(len(master.pairs.cells))
-        amounts[self._moves] = np.maximum(solution.values[: len(self._moves)], 0.0)
-        amounts[self._home] = master.rows.weights - master.pairs.per_row(amounts)
+        amounts[self._explicit] = np.maximum(solution.values[: len(self._explicit)], 0.0)
+        amounts[self._implicit] = master.rows.weights - master.pairs.per_row(amounts)
         duals = np.zeros(len(master.theta))
         duals[self._stated] = solution.duals[: len(self._stated)]
         return master.answer(rebalanced(master.pairs, amounts, master.rows.weights), duals)
+
+
+def _targets_to_state(problem: Problem, targets: sparse.csr_array, rhs: Array) -> Array:
+    """The targets that the backend gets as constraints.
+
+    Those that follow from the others are left out: with them, a solver can complete our start to
+    a singular basis and lose it. So are those that are met and that no variable touches.
+    """
+    touched = np.diff(targets.indptr) > 0
+    unmet = np.abs(rhs) > FEASIBILITY / 100 * problem.capacity
+    needed = touched | unmet
+    needed[np.argmax(~problem.pinned)] = True  # a backend wants at least one row
+    return np.flatnonzero(needed & ~problem.pinned)
 
 
 def rebalanced(pairs: Pairs, amounts: Array, weights: Array) -> Array:
@@ -132,14 +163,16 @@ def rebalanced(pairs: Pairs, amounts: Array, weights: Array) -> Array:
 
 def whole_program(problem: Problem) -> tuple[Pairs, LinearProgram]:
     """All n x m pairs and the primal on them. Its first rows are the unpinned targets."""
-    n, m, stated = problem.n, problem.m, np.flatnonzero(~problem.pinned)
+    n = problem.n
+    m = problem.m
+    stated = np.flatnonzero(~problem.pinned)
     starts = np.arange(n + 1, dtype=np.int64) * m
     pairs = Pairs(starts, np.tile(np.arange(m, dtype=np.int32), n), np.zeros(n * m))
     targets = _without_rounding(problem.features(pairs.rows, pairs.cells).T)[stated]
-    budgets = sparse.csr_array((np.ones(n * m), np.arange(n * m), pairs.starts))
+    row_sums = sparse.csr_array((np.ones(n * m), np.arange(n * m), pairs.starts))
     return pairs, LinearProgram(
         cost=-(problem.y @ problem.points.T).ravel(),
-        matrix=sparse.csr_array(sparse.vstack([targets, budgets])),
+        matrix=sparse.csr_array(sparse.vstack([targets, row_sums])),
         rhs=np.r_[problem.target[stated], problem.weights],
         equalities=len(stated) + n,
         upper=np.full(n * m, np.inf),

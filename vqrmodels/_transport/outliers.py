@@ -11,6 +11,7 @@ from typing import SupportsInt
 
 import numpy as np
 
+from vqrmodels._chunks import chunks
 from vqrmodels._errors import InputError, SolverError
 from vqrmodels._transport.certificate import tie_tolerance
 from vqrmodels._transport.pairs import Pairs
@@ -19,8 +20,7 @@ from vqrmodels._types import Array
 
 LIMITS = (1e4, 1e7)
 """How far out rows may stay, in usual residuals: at first, and if the fit follows one of them."""
-_NEAR = 30.0  # a far row's ordinary outcomes are kept
-_SCORES_AT_ONCE = 1_000_000
+_NEAR = 30.0  # pulling in a far row leaves its outcomes below this size as they are
 
 
 class FarRowError(InputError, SolverError):
@@ -30,7 +30,8 @@ class FarRowError(InputError, SolverError):
     """
 
     def __init__(self, row: SupportsInt, outcome: SupportsInt) -> None:
-        self.row, self.outcome = int(row), int(outcome)
+        self.row = int(row)
+        self.outcome = int(outcome)
 
     def __str__(self) -> str:
         return str(self.named(f"Outcome {self.outcome} in row {self.row}"))
@@ -51,7 +52,8 @@ def pull_in(y: Array, points: Array, limit: float) -> Array:
     """
     if max(y.max(initial=0.0), -y.min(initial=0.0)) <= limit:
         return y
-    if math.prod(len(np.unique(axis)) for axis in points.T) == len(points):
+    is_lattice = math.prod(len(np.unique(axis)) for axis in points.T) == len(points)
+    if is_lattice:
         return np.clip(y, -limit, limit)
     size = np.abs(y)
     shrunk = size * (limit / np.maximum(size.max(axis=1, keepdims=True), limit))
@@ -65,11 +67,14 @@ def misplaced(problem: Problem, y: Array, theta: Array, used: Pairs, rows: Array
     points that share its coordinate.
     """
     b, slopes = problem.space.expand(theta)
-    part, tolerance = problem.take(rows), tie_tolerance(problem)[rows]
-    residuals, wrong = y[rows] - part.offsets(slopes), np.zeros(len(rows), bool)
-    step = max(_SCORES_AT_ONCE // problem.points.size, 1)
-    for start in range(0, len(used.cells), step):
-        row, cell = used.rows[start : start + step], used.cells[start : start + step]
+    part = problem.take(rows)
+    tolerance = tie_tolerance(problem)[rows]
+    residuals = y[rows] - part.offsets(slopes)
+    wrong = np.zeros(len(rows), bool)
+    for pairs in chunks(len(used.cells), 4 * problem.points.size):  # with temporary arrays
+        row = used.rows[pairs]
+        cell = used.cells[pairs]
+        # What the row would gain at each point k, over its own: (u_k - u)'y - (b_k - b)'x.
         gains = np.einsum("ikj,ij->ik", problem.points - problem.points[cell, None], residuals[row])
         charges = part.x[row] @ b.T
         gains -= charges - np.take_along_axis(charges, cell[:, None], axis=1)

@@ -13,7 +13,7 @@ from vqrmodels._runtime.memory import reserve
 from vqrmodels._transport import kernels
 from vqrmodels._types import Array
 
-_BYTES_PER_PAIR = 250  # in the interior point method, the hungriest user of a set
+_BYTES_PER_PAIR = 250  # in the interior point method, which needs the most
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,8 @@ class Pairs:
     def dot_by_pair(self, x: Array, b: Array) -> Array:
         """Each pair's ``b[k] @ x[i]``."""
         out = np.empty(len(self.cells))
-        kernels.dot_by_pair(self.starts, self.cells, *map(np.ascontiguousarray, (x, b)), out)
+        x = np.ascontiguousarray(x)
+        kernels.dot_by_pair(self.starts, self.cells, x, np.ascontiguousarray(b), out)
         return out
 
     def by_point(self, values: Array, size: int) -> sparse.csr_array:
@@ -106,27 +107,36 @@ class Pairs:
         kernels.heaviest(self.starts, values, out)
         return out
 
+    def softmax(self, width: Array) -> Array:
+        """From gaps to shares ``exp(-gap / width)`` that sum to one in each row."""
+        return self.soften(width, np.ones(len(width)), 0.0)[0]
+
     def soften(
         self, width: Array, weights: Array, depth: float
     ) -> tuple[Array, Array, Pairs, Array]:
-        """From gaps to each pair's softmax share of its row's weight.
+        """From gaps to all that the entropic objective and its derivatives need, in one pass.
 
-        Also returns each row's soft maximum less its best score; the pairs within `depth` widths,
-        carrying their amounts over the width, of the rows that have several; and those rows' mask.
+        Returns:
+
+        - each pair's amount: its row's weight times its `softmax` share;
+        - each row's soft maximum less its best score;
+        - the pairs within `depth` widths, of the rows that have several, carrying amount / width;
+        - the mask of those rows.
         """
-        amounts, t = np.empty((2, len(self.cells)))
-        excess, counts = np.empty(len(width)), np.empty(len(width), np.int64)
+        amounts = np.empty(len(self.cells))
+        excess = np.empty(len(width))
+        counts = np.empty(len(width), np.int64)
         near = np.empty(len(self.cells), np.int32)
-        used = kernels.soften(
-            *(self.starts, self.cells, self.values, width, weights, depth),
-            *(amounts, excess, counts, near, t),
-        )
+        t = np.empty(len(self.cells))
+        outputs = amounts, excess, counts, near, t
+        used = kernels.soften(self.starts, self.cells, self.values, width, weights, depth, *outputs)
         several = counts > 0
         contested = Pairs(_starts(counts[several]), near[:used].copy(), t[:used].copy())
         return amounts, excess, contested, several
 
 
 def _starts(counts: Array) -> Array:
+    """The running totals of `counts`, from zero."""
     starts = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=starts[1:])
     return starts
@@ -134,7 +144,9 @@ def _starts(counts: Array) -> Array:
 
 def join(parts: Iterator[Pairs], bytes_per_pair: int = _BYTES_PER_PAIR) -> Pairs:
     """Stack the pairs of consecutive blocks of rows, watching the memory that they will need."""
-    held, total, checked = [], 0, 0
+    held = []
+    total = 0
+    checked = 0
     for part in parts:
         held.append(part)
         total += len(part.cells)

@@ -1,4 +1,8 @@
-"""Column generation: solve on a few pairs, price them all, and add what was overlooked."""
+"""Column generation: solve on a few pairs, price them all, and add what was overlooked.
+
+The duals are stabilised by the boxstep method of Marsten, Hogan and Blankenship. Each master keeps
+them within a box, and the box moves when they come to rest on its side.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ import numpy as np
 
 from vqrmodels._linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.certificate import FEASIBILITY, MASS_TOLERANCE, tie_tolerance
+from vqrmodels._transport.certificate import FEASIBILITY, slackness, tie_tolerance
 from vqrmodels._transport.interior import vertex_of
 from vqrmodels._transport.master import Answer, Compact, Master, rebalanced
 from vqrmodels._transport.pairs import Pairs, join
@@ -18,9 +22,10 @@ from vqrmodels._types import Array
 
 Solve = Callable[[LinearProgram], LinearSolution]
 
-_ROUNDS = 1000
-_REFINEMENTS = 3
-_WEAK = 100.0  # how much wider the first box is than the error of the gaps
+_MAX_ROUNDS = 1000
+_MAX_REFINEMENTS = 3
+_MAX_RADIUS = 1e9
+_FIRST_BOX = 100.0  # how much wider the first box is than the error of the gaps
 
 
 def generate_columns(
@@ -38,55 +43,73 @@ def generate_columns(
     ones, so one round is usually enough. The box is wider, since `theta` itself can be much further
     off in a direction that hardly changes any gap.
     """
-    m, entries, refinements = problem.m, problem.space.entries_per_pair, _REFINEMENTS
     radius = max(radius, 1e-7 * problem.typical_residual)
-    cut = radius * problem.row_norm * (1 if guess is None else 2 * entries)
+    cut = radius * problem.row_norm
     if guess is None:
         candidates = screen(problem, theta, cut, monitor)
     else:
-        candidates = join(
-            sweep_candidates(problem, guess, theta, cut, lambda *each: each[1], monitor)
-        )
-        radius *= _WEAK
-    if guess is not None and (vertex := vertex_of(problem, guess, monitor)) is not None:
-        # The other tied pairs would cost the backend time, and can gain it nothing.
-        untied = candidates.where(candidates.values > tie_tolerance(problem)[candidates.rows])
-        candidates, guess = vertex.union(untied, m), vertex
-    for done in range(_ROUNDS):
+        cut = cut * (2 * problem.space.entries_per_pair)
+        candidates, guess = _candidates_from(problem, guess, theta, cut, monitor)
+        radius *= _FIRST_BOX
+
+    refinements = 0
+    for done in range(_MAX_ROUNDS):
         monitor.stage("solving", 90 - 15 / (1 + done))
         master = Master(problem, candidates, theta, radius)
         compact = Compact(master, None if guess is None else _expected(master, guess))
         answer = compact.answer(solve(compact.program))
         moved = np.max(np.abs(answer.theta - theta)) / radius
-        if moved > 1.01 or radius > 1e9:
-            break  # optimal duals stay in the box, and the box need not grow for ever
+        if moved > 1.01 or radius > _MAX_RADIUS:
+            # Optimal duals stay in the box, so the backend is wrong. The certificate will say so.
+            break
+
+        # Pricing: does any row have a better pair than all its candidates?
         near = screen(problem, answer.theta, cut, monitor)
         lead = overtaken(problem, answer.theta, candidates, near)
         overlooked = lead > tie_tolerance(problem) / 100
         if overlooked.any():
             better = overlooked[near.rows] & (near.values < lead[near.rows] / 2)
-            candidates = candidates.union(near.where(better), m)
+            candidates = candidates.union(near.where(better), problem.m)
         elif answer.unmet > FEASIBILITY / 10 and moved > 0.99:
-            theta, radius = answer.theta, 4 * radius
-        elif refinements and _is_rough(problem, answer):
-            # A backend's digits are those of the box. If that has grown, a small one adds more.
-            theta, radius, refinements = answer.theta, 1e-4 * radius, refinements - 1
+            # The box binds, and slack meets the targets: move it, and widen it.
+            theta = answer.theta
+            radius *= 4
+        elif refinements < _MAX_REFINEMENTS and _lacks_digits(problem, answer):
+            # Iterative refinement. A backend's error is in proportion to the box, so after that
+            # has grown, a small box around the answer adds digits.
+            theta = answer.theta
+            radius *= 1e-4
+            refinements += 1
         else:
             break
         guess = answer.plan
     return answer
 
 
-def _is_rough(problem: Problem, answer: Answer) -> bool:
-    """Whether a pair in use falls short of its row's best candidate by more than rounding."""
-    split = answer.plan.counts > 1
-    plan, rows = answer.plan.take(split), problem.take(split)
-    if not rows.n:
-        return False
-    scores = rows.scores(plan, answer.theta)
+def _candidates_from(
+    problem: Problem, guess: Pairs, theta: Array, cut: Array, monitor: Monitor
+) -> tuple[Pairs, Pairs]:
+    """The pairs of `guess` within `cut` of their row's best, and a sparse plan to start from."""
+    candidates = join(
+        sweep_candidates(problem, guess, theta, cut, lambda rows, pairs, best: pairs, monitor)
+    )
+    vertex = vertex_of(problem, guess, monitor)
+    if vertex is None:
+        return candidates, guess
+    # The other tied pairs would cost the backend time, and can gain it nothing.
+    untied = candidates.where(candidates.values > tie_tolerance(problem)[candidates.rows])
+    return vertex.union(untied, problem.m), vertex
+
+
+def _lacks_digits(problem: Problem, answer: Answer) -> bool:
+    """Whether the certificate's slackness would be above a tenth of its limit.
+
+    Pricing has just shown that each row's best pair is a candidate, so no sweep is needed.
+    """
+    plan = answer.plan
+    scores = problem.scores(plan, answer.theta)
     shortfall = plan.per_row(scores, np.maximum)[plan.rows] - scores
-    allowed = tie_tolerance(problem)[split][plan.rows] / 10
-    return bool(np.any((shortfall > allowed) & (plan.values > MASS_TOLERANCE)))
+    return slackness(problem, plan, shortfall) > 0.1
 
 
 def _expected(master: Master, plan: Pairs) -> Array:

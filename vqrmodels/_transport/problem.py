@@ -9,11 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from vqrmodels._matrices import indicators, uniform_rows
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.space import Space
 from vqrmodels._types import Array
 
-_LONGEST_RESIDUAL = 20.0  # in the typical residual, longer ones count as this
+_LONGEST_RESIDUAL = 20.0  # in `typical_residual`, longer ones count as this
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,10 @@ class Problem:
     @classmethod
     def free(cls, y: Array, x: Array, weights: Array, points: Array, mass: Array) -> Problem:
         """The paper's problem."""
-        none = np.empty((len(y), 0)), np.empty((len(y), 0), np.int64)
-        return cls(y, x, *none, weights, points, mass, Space(points, y.shape[1], 1.0, x.shape[1]))
+        shifts = np.empty((len(y), 0))
+        groups = np.empty((len(y), 0), np.int64)
+        space = Space(points, d=y.shape[1], slope_unit=1.0, free=x.shape[1])
+        return cls(y, x, shifts, groups, weights, points, mass, space)
 
     @property
     def n(self) -> int:
@@ -104,11 +107,13 @@ class Problem:
         return charges
 
     def scores(self, pairs: Pairs, theta: Array) -> Array:
+        """Each pair's u'y, less its charge."""
         return pairs.dot_by_pair(self.y, self.points) - self.charges(pairs, theta)
 
     def totals_by_row(self, pairs: Pairs, amounts: Array) -> sparse.csr_array:
         """Each row's part of `totals`, rows x unknowns."""
-        space, terms = self.space, self.terms(slice(None))
+        space = self.space
+        terms = self.terms(slice(None))
         free = pairs.by_point(amounts[:, None] * terms[pairs.rows, : space.free], space.size)
         if space.size == space.free_size:
             return free
@@ -158,7 +163,8 @@ class Problem:
     @cached_property
     def capacity(self) -> Array:
         """The mass behind each constraint, against which a miss of its target is measured."""
-        total, space = float(self.weights.sum()), self.space
+        space = self.space
+        total = float(self.weights.sum())
         units = [self.mass * total] if space.free else []
         units += [np.full(r, total / r) for r, _ in space.blocks]
         return space.by_unknown(np.concatenate([*units, np.maximum(self.group_weights, 1.0)]))
@@ -169,7 +175,10 @@ class Problem:
 
     @cached_property
     def row_norm(self) -> Array:
-        """How strongly each row's scores answer to noise in the unknowns; one for a usual row."""
+        """How strongly each row's scores answer to noise in the unknowns; one for a usual row.
+
+        It is the root mean square, over the unknowns, of the term that each one multiplies.
+        """
         space = self.space
         blocks = [(self.m, slice(space.free)), *space.blocks]
         parts = [self.x[:, at] for _, at in blocks[: 1 + len(space.curved)]] + [self.shifts]
@@ -189,14 +198,17 @@ class Problem:
 
     @cached_property
     def typical_residual(self) -> float:
-        """The size of a typical residual, unmoved by outliers."""
+        """The geometric mean of the residuals' lengths, bounded so that outliers do not move it."""
         length = np.sqrt(np.einsum("ij,ij->i", self.y, self.y) / self.y.shape[1])
         logs = np.log(np.minimum(length, _LONGEST_RESIDUAL) + 1e-4)
         return max(float(np.exp(np.average(logs, weights=self.weights))), 1e-4)
 
     @property
     def usual_gap(self) -> float:
-        """The usual gap between the scores of neighbouring points (g)."""
+        """The usual gap between a row's scores at its best point and at a neighbour.
+
+        Near its maximum the score is quadratic in u, with about the residuals' scale as curvature.
+        """
         return self.spacing**2 * self.typical_residual
 
     def mass_offset(self, width: float) -> Array:
@@ -214,6 +226,7 @@ def spacing_of(points: Array) -> float:
     m, d = points.shape
     nearest = KDTree(points).query(points[:: max(m // 2500, 1)], k=2)[0][:, 1]
     variances = np.abs(np.linalg.eigvalsh(np.atleast_2d(np.cov(points.T, ddof=0))))
+    # The spacing of a regular lattice on a box with those variances: a side is sqrt(12 variance).
     even = np.sqrt(12) * (np.sqrt(variances.prod()) / m) ** (1 / d)
     return float(max(np.median(nearest), 0.8 * even))
 
@@ -222,14 +235,3 @@ def outer_by_row(left: Array, right: Array) -> Array:
     """The Kronecker product of each row of `left` with the same row of `right`."""
     width = left.shape[1] * right.shape[1]
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), width)
-
-
-def uniform_rows(values: Array, columns: Array, width: int) -> sparse.csr_array:
-    """The sparse matrix that has `values` at `columns`, both with one row per row of it."""
-    starts = np.arange(len(values) + 1, dtype=np.int64) * values.shape[1]
-    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(values), width))
-
-
-def indicators(groups: Array, levels: int) -> sparse.csr_array:
-    """A dummy for each of `levels`, from a column of level numbers per category."""
-    return uniform_rows(np.ones(groups.shape), groups, levels)

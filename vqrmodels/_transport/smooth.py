@@ -1,7 +1,9 @@
 """A path of entropic problems, from coarse and wide to fine and narrow, that ends near the optimum.
 
-Wide smoothing on a fine grid would link every pair of points, so the wide stages run on coarser
-grids; and a stage needs only enough rows to fill its width, so the early ones run on subsamples.
+This is epsilon-scaling, a continuation method: each stage is solved roughly by Newton's method, and
+starts the next, at a quarter of the width. Wide smoothing on a fine grid would link every pair of
+points, so the wide stages run on coarser grids, as in nested iteration. A stage needs only enough
+rows to fill its width, so the early ones run on subsamples.
 """
 
 from __future__ import annotations
@@ -15,6 +17,7 @@ from scipy.interpolate import RBFInterpolator
 from vqrmodels._errors import SolverError
 from vqrmodels._partition import group_means, partition
 from vqrmodels._runtime.monitor import Monitor
+from vqrmodels._transport.certificate import FEASIBILITY
 from vqrmodels._transport.entropic import FINE, ROUGH, Smoothed, newton
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs
@@ -23,12 +26,42 @@ from vqrmodels._transport.sweeps import screen, sweep
 from vqrmodels._types import Array
 
 _FIRST_WIDTH = 0.5  # of the usual gap, on each grid
-_ROWS_PER_UNKNOWN = 8  # at the first width
-_CONTESTED_PER_UNKNOWN = 6  # few enough pairs for the exact stages
-_CONTESTED_PER_EFFECT = 3
-_STAGE_STEPS = 25
-_MANY_ROWS = 30  # per unknown: few enough are near a boundary that the rest can be set aside
+_NARROWING = 4  # the ratio of one stage's width to the next one's
+_MAX_STAGES = 16
+_MAX_STAGE_STEPS = 25
+_MAX_FINAL_STEPS = 300
+
+# No coarser grid has fewer points than this. The coarsest has no solution to start from, so it gets
+# one much wider stage first. That helps small samples with heavy tails, which are far from normal.
+_FEWEST_POINTS = 6
+_COARSEST_WIDTH = 3.0  # usual gaps
+
+# The first subsample has so many rows for each unknown. Later ones grow a little faster than the
+# width falls, so that about as many rows stay within a width of a cell's edge.
+_ROWS_PER_UNKNOWN = 8
+_SAMPLE_GROWTH = 4.5
+
+# The path ends when the contested pairs are few enough for the interior point method: so many for
+# each unknown, or so many for each row, at which its steps cost less than another stage's sweeps.
+_CONTESTED_PER_UNKNOWN = 6
+_CONTESTED_PER_ROW = 1 / 8
+# It also ends when a stage keeps this share of them. Those are exact ties, from an outcome in whole
+# units or a mass at zero. No width resolves them, and narrower stages only slow Newton's method.
+_TIED_SHARE = 0.5
+
+# With this many rows for each unknown, and a width below this share of the usual gap, few rows are
+# near a cell's edge. The stages then keep to the pairs within a margin, and need no full sweeps.
+_MANY_ROWS = 30
+_NARROW = 0.01
 _MARGIN = 36.0  # widths
+_ESCAPED_SHARE = 0.002  # of the rows; if more move beyond the margin, it was too narrow
+
+# Residuals count as at most so many typical ones in the first guess. A heavy tail's variance
+# would make it far too steep.
+_WINSORISED = 4.0
+# An interpolant that exceeds its data so many times has extrapolated from points that lie nearly
+# in a hyperplane, as a few coarse points in three or four dimensions can.
+_MAX_OVERSHOOT = 20.0
 
 
 def entropic_warm_start(
@@ -38,42 +71,48 @@ def entropic_warm_start(
 
     A stage that fails ends the path early, which costs the later steps time but not accuracy.
     """
-    subsample, space = _Subsampler(problem), problem.space
+    space = problem.space
+    subsample = _Subsampler(problem)
+    # A subsample would leave some levels of a fixed effect without rows.
+    rows = np.inf if space.levels else float(_ROWS_PER_UNKNOWN * problem.unknowns)
     width = max(_first_width(problem), narrowest)
-    rows = float(_ROWS_PER_UNKNOWN * problem.unknowns)
-    effects = space.size - space.dense_size
-    few = max(
-        _CONTESTED_PER_UNKNOWN * space.dense_size + _CONTESTED_PER_EFFECT * effects, problem.n / 8
-    )
-    before, master, many = np.inf, None, problem.n > _MANY_ROWS * problem.unknowns
-    theta = _guess(problem) if start is None else start
+    theta = _gaussian_start(problem) if start is None else start
+    few_contested = max(_CONTESTED_PER_UNKNOWN * problem.unknowns, _CONTESTED_PER_ROW * problem.n)
+    contested_before = np.inf
+    may_screen = problem.n > _MANY_ROWS * problem.unknowns
+    master = None
+
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
         if start is None and space.levels:
-            # Fixed effects need all the rows, so the wide stages leave them at their trend.
-            width, rows = max(width / 4, narrowest), np.inf
+            # The wide stages leave fixed effects at their trend, and so can use subsamples.
+            width = max(width / _NARROWING, narrowest)
             plain = replace(problem, groups=problem.groups[:, :0], space=replace(space, levels=()))
             theta[: space.dense_size] = entropic_warm_start(plain, None, monitor, width)[0]
         elif start is None:
             monitor.stage("smoothing", 1)
             theta = _from_coarser_grid(problem, subsample, monitor)
-        else:
-            width, rows = width / 4, np.inf if space.levels else rows * 4
-        for stage in range(16):
+
+        for stage in range(_MAX_STAGES):
             monitor.stage("smoothing", 50 - 40 / (1 + stage / 2))
             sample = subsample(rows)
-            if many and sample is problem and width < problem.usual_gap / 100:
-                master, many = _screened(problem, theta, width, monitor), False
+            if may_screen and sample is problem and width < _NARROW * problem.usual_gap:
+                master = _screened(problem, theta, width, monitor)
+                may_screen = False
             state = _stage(sample, theta, width, monitor, master)
-            if master is not None and _outgrown(master, state.theta):
-                state, master = _stage(sample, theta, width, monitor), None
+            if master is not None and _left_margin(master, state.theta):
+                master = None
+                state = _stage(sample, theta, width, monitor)
             theta = state.theta
-            # Pairs that a narrower width does not shed are exact ties, which no width resolves.
-            if width <= narrowest or (
-                sample is problem and not few < state.contested < 0.5 * before
-            ):
+
+            if width <= narrowest:
                 break
-            before = state.contested if sample is problem else np.inf
-            width, rows = max(width / 4, narrowest), rows * 4.5
+            if sample is problem:
+                only_ties_left = state.contested >= _TIED_SHARE * contested_before
+                if state.contested <= few_contested or only_ties_left:
+                    break
+                contested_before = state.contested
+            width = max(width / _NARROWING, narrowest)
+            rows *= _SAMPLE_GROWTH
     return theta, width
 
 
@@ -85,120 +124,181 @@ def solve_entropic(
     Returns the unknowns, each row's mean point, and how far the plan's value can be below the
     exact optimum.
     """
-    theta, reached = start, width
-    if theta is None:
-        theta, reached = entropic_warm_start(problem, None, monitor, width)
-    while reached > width:
-        theta = _stage(problem, theta, reached, monitor, None, even=True).theta
-        reached = max(reached / 3, width)
+    theta = _continuation(problem, width, monitor) if start is None else start
     monitor.stage("smoothing", 60)
     state = Smoothed(problem, theta, np.full(problem.n, width), FINE, monitor)
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-        state = newton(state, 1e-17 * problem.n * width, 300, monitor)
-    if not (error := problem.miss(state.gradient)) < 1e-7:
+        state = newton(state, 1e-17 * problem.n * width, _MAX_FINAL_STEPS, monitor)
+    error = problem.miss(state.gradient)
+    if not error < FEASIBILITY:
         raise SolverError(
             f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
             "Use a larger epsilon, or method='exact'."
         )
 
-    def means(rows: slice, pairs: Pairs, best: Array) -> Array:
-        shares = pairs.soften(state.width[rows], np.ones(len(best)), 0.0)[0]
+    def mean_point_and_gap(rows: slice, pairs: Pairs, best: Array) -> Array:
+        shares = pairs.softmax(state.width[rows])
         gaps = pairs.per_row(shares * pairs.values)
         return np.column_stack([pairs.sum_by_row(shares, problem.points), gaps])
 
-    rows = np.vstack(list(sweep(problem, state.theta, FINE.value * state.width, means, monitor)))
+    cut = FINE.value * state.width
+    means = np.vstack(list(sweep(problem, state.theta, cut, mean_point_and_gap, monitor)))
     theta = problem.space.centred(state.theta + problem.mass_offset(width))
-    return theta, rows[:, :-1], float(problem.weights @ rows[:, -1]) / problem.n
+    return theta, means[:, :-1], float(problem.weights @ means[:, -1]) / problem.n
+
+
+def _continuation(problem: Problem, width: float, monitor: Monitor) -> Array:
+    """A start for the entropic problem at `width`.
+
+    The warm start stops where an exact fit would take over. For a smaller width, more stages go
+    the rest of the way, since Newton's method converges slowly from a much wider solution.
+    """
+    theta, reached = entropic_warm_start(problem, None, monitor, width)
+    while reached > width:
+        widths = np.full(problem.n, reached)
+        state = Smoothed(problem, theta, widths, replace(ROUGH, direct=True), monitor)
+        theta = _solve_roughly(state, reached, monitor).theta
+        reached = max(reached / 3, width)
+    return theta
 
 
 def _first_width(problem: Problem) -> float:
-    """With no free potentials, every unknown rests on all the rows, and needs less smoothing."""
+    """The widest stage on a grid.
+
+    With no free potentials, every unknown rests on all the rows, and needs less smoothing. In many
+    dimensions that matters, since the points within a width of a row's best multiply with each.
+    """
     narrower = 1.0 if problem.space.free else min(2 / problem.space.d, 1.0) ** 2
     return _FIRST_WIDTH * narrower * problem.usual_gap
 
 
+def _row_widths(problem: Problem, width: float) -> Array:
+    """Each row's width in a stage, which is greater for a row of high leverage.
+
+    Such a row's scores move most in a step. At the common width, the quadratic model of its
+    softmax would hold only for very short steps. Skewed covariates and splines have such rows.
+    """
+    return width * np.maximum(problem.row_norm, 1.0)
+
+
 def _screened(problem: Problem, theta: Array, width: float, monitor: Monitor) -> Master | None:
     """The pairs that this stage and narrower ones can need, to spare them sweeps of all pairs."""
-    cut = _MARGIN * width * np.maximum(problem.row_norm, 1.0)
-    master = Master(problem, screen(problem, theta, cut, monitor), theta, width)
+    candidates = screen(problem, theta, _row_widths(problem, _MARGIN * width), monitor)
+    master = Master(problem, candidates, theta, width)
     monitor.check()
     return master if master.rows.n else None
 
 
-def _outgrown(master: Master, theta: Array) -> bool:
-    """Whether gaps have moved so far that the candidates are likely to be too few."""
-    change = master.rows.charges(master.pairs, theta - master.theta)
-    moved = np.abs(change[master.pairs.starts[:-1]] - change[master.pairs.starts[1:] - 1])
-    cut = _MARGIN * master.radius * np.maximum(master.problem.row_norm[master.open], 1.0)
-    return bool(np.count_nonzero(moved > cut) > 0.002 * len(moved))
+def _left_margin(master: Master, theta: Array) -> bool:
+    """Whether gaps have moved so far that the candidates are likely to be too few.
+
+    The stage has then solved the wrong problem, and would mislead the interior point method.
+    """
+    pairs = master.pairs
+    change = master.rows.charges(pairs, theta - master.theta)
+    # The change between a row's first and last candidates stands for that of all its gaps.
+    moved = np.abs(change[pairs.starts[:-1]] - change[pairs.starts[1:] - 1])
+    margin = _row_widths(master.problem, _MARGIN * master.radius)[master.open]
+    return bool(np.count_nonzero(moved > margin) > _ESCAPED_SHARE * len(moved))
 
 
 def _stage(
-    problem: Problem,
-    theta: Array,
-    width: float,
-    monitor: Monitor,
-    master: Master | None = None,
-    even: bool = False,
+    problem: Problem, theta: Array, width: float, monitor: Monitor, master: Master | None = None
 ) -> Smoothed:
-    """Solve one stage roughly. Wider smoothing of high-leverage rows keeps Newton's steps long."""
-    widths = np.full(problem.n, width) if even else width * np.maximum(problem.row_norm, 1.0)
-    widths = widths if master is None else widths[master.open]
-    state = Smoothed(problem, theta, widths, replace(ROUGH, direct=even), monitor, master)
-    weight = float(problem.weights.sum()) / max(problem.n, problem.unknowns)
-    tolerance = 0.3 * max(problem.unknowns, state.contested / 10) * weight * width
-    return newton(state, tolerance, _STAGE_STEPS, monitor)
+    """Solve one stage of the warm start, on a master's candidates or else on all pairs."""
+    widths = _row_widths(problem, width)
+    if master is not None:
+        widths = widths[master.open]
+    return _solve_roughly(Smoothed(problem, theta, widths, ROUGH, monitor, master), width, monitor)
 
 
-def _bowl(problem: Problem, points: Array) -> Array:
-    """The potential, at some points, of a linear map with about the residuals' covariance."""
+def _solve_roughly(state: Smoothed, width: float, monitor: Monitor) -> Smoothed:
+    """Take Newton steps until the unknowns are within about a width of the stage's optimum.
+
+    An unknown that is off by a width adds about `width` times the mass behind it to the objective.
+    That mass is a row's weight, or less where the unknowns outnumber the rows. Where there are far
+    more contested pairs than unknowns, the next stage moves the optimum further, and more accuracy
+    here would be wasted.
+    """
+    problem = state.problem
+    mass = float(problem.weights.sum()) / max(problem.n, problem.unknowns)
+    tolerance = 0.3 * max(problem.unknowns, state.contested / 10) * mass * width
+    return newton(state, tolerance, _MAX_STAGE_STEPS, monitor)
+
+
+def _gaussian_potential(problem: Problem, points: Array) -> Array:
+    """``u' C^(1/2) u / 2`` at some points u, where C is the winsorised residuals' covariance.
+
+    Its gradient is the optimal transport from a standard normal law to one of covariance C.
+    """
     y = problem.y[:: max(problem.n // 5000, 1)]
-    y = y / np.maximum(np.linalg.norm(y, axis=1) / (4 * problem.typical_residual), 1)[:, None]
-    values, vectors = np.linalg.eigh(y.T @ y / len(y))
-    return (points @ vectors) ** 2 @ np.sqrt(np.abs(values)) / 2
+    excess = np.linalg.norm(y, axis=1) / (_WINSORISED * problem.typical_residual)
+    y = y / np.maximum(excess, 1)[:, None]
+    variances, axes = np.linalg.eigh(y.T @ y / len(y))
+    return (points @ axes) ** 2 @ np.sqrt(np.abs(variances)) / 2
 
 
-def _guess(problem: Problem) -> Array:
-    return problem.space.of_intercept(_bowl(problem, problem.points))
+def _gaussian_start(problem: Problem) -> Array:
+    """The unknowns as if the residuals were normal, and independent of the terms."""
+    return problem.space.of_intercept(_gaussian_potential(problem, problem.points))
 
 
 def _from_coarser_grid(problem: Problem, subsample: _Subsampler, monitor: Monitor) -> Array:
     """A start whose free potentials are interpolated from a solution on fewer points."""
-    space, (m, d) = problem.space, problem.points.shape
+    space = problem.space
+    m, d = problem.points.shape
+    coarse_m = m // 2**d
     if not space.free:
-        return _guess(problem)
-    if m < 6 * 2**d:
+        return _gaussian_start(problem)
+    if coarse_m < _FEWEST_POINTS:
         sample = subsample(_ROWS_PER_UNKNOWN * problem.unknowns)
-        return _stage(sample, _guess(problem), 3 * problem.usual_gap, monitor).theta
-    sorted_by = int(np.argmax((np.diff(problem.points, axis=0) >= 0).all(axis=0)))
-    parts = partition(problem.points, problem.mass, m // 2**d, sorted_by)
+        width = _COARSEST_WIDTH * problem.usual_gap
+        return _stage(sample, _gaussian_start(problem), width, monitor).theta
+
+    # Merge the points in groups of 2^d, keeping them sorted along the same axis.
+    sorted_axis = int(np.argmax((np.diff(problem.points, axis=0) >= 0).all(axis=0)))
+    parts = partition(problem.points, problem.mass, coarse_m, sorted_axis)
     points, mass = group_means(parts, problem.points, problem.mass)
-    smaller = replace(space, basis=group_means(parts, space.basis, problem.mass)[0])
-    sample = subsample(_ROWS_PER_UNKNOWN * smaller.size)
-    coarse = replace(sample, points=points, mass=mass, space=smaller)
+    coarse_space = replace(space, basis=group_means(parts, space.basis, problem.mass)[0])
+    sample = subsample(_ROWS_PER_UNKNOWN * coarse_space.size)
+    coarse = replace(sample, points=points, mass=mass, space=coarse_space)
     theta = _from_coarser_grid(coarse, _Subsampler(coarse), monitor)
     theta = _stage(coarse, theta, _FIRST_WIDTH * coarse.usual_gap, monitor).theta
-    known = smaller.split(theta)[0]
-    known[:, 0] -= _bowl(coarse, points)
-    known -= known.mean(axis=0)
-    b = RBFInterpolator(points, known, kernel="cubic", smoothing=1e-9)(problem.points)
-    if not np.abs(b).max() <= 20 * np.abs(known).max():  # as it is not from points in a flat
-        b = np.zeros(b.shape)
-    b[:, 0] += _bowl(coarse, problem.points)
-    return np.r_[b.ravel(), theta[smaller.free_size :]]
+
+    # Interpolate only the departure from the Gaussian potential, which is known at every point.
+    departure = coarse_space.split(theta)[0]
+    departure[:, 0] -= _gaussian_potential(coarse, points)
+    b = _interpolate(points, departure - departure.mean(axis=0), problem.points)
+    b[:, 0] += _gaussian_potential(coarse, problem.points)
+    return np.r_[b.ravel(), theta[coarse_space.free_size :]]
+
+
+def _interpolate(points: Array, values: Array, at: Array) -> Array:
+    """The cubic radial basis interpolant of centred `values`; zero where it cannot be trusted."""
+    found = RBFInterpolator(points, values, kernel="cubic", smoothing=1e-9)(at)
+    if np.abs(found).max() <= _MAX_OVERSHOOT * np.abs(values).max():
+        return np.asarray(found)
+    return np.zeros(found.shape)
 
 
 class _Subsampler:
-    """Nested, reweighted subsamples that favour heavy and high-leverage rows."""
+    """Nested Poisson subsamples, with Horvitz-Thompson weights.
+
+    A row's chance grows with its weight and its leverage. A uniform sample would miss the few rows
+    in a skewed covariate's tail, which decide that term's potentials.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, importance = problem, problem.weights * (1 + problem.row_norm**2)
+        self._problem = problem
+        importance = problem.weights * (1 + problem.row_norm**2)
         self._importance = importance / importance.sum()
         self._draws = np.random.default_rng(0).random(problem.n)
 
     def __call__(self, size: float) -> Problem:
+        """About `size` rows; the problem itself if that is most of them."""
         if size > 0.6 * self._problem.n:
             return self._problem
-        rows = np.flatnonzero(self._draws < size * self._importance)
-        weights = self._problem.weights[rows] / np.minimum(size * self._importance[rows], 1.0)
+        chances = np.minimum(size * self._importance, 1.0)
+        rows = np.flatnonzero(self._draws < chances)
+        weights = self._problem.weights[rows] / chances[rows]
         return self._problem.take(rows, weights / weights.mean())

@@ -55,10 +55,22 @@ class Space:
 
     @cached_property
     def groups(self) -> int:
+        """The number of levels of all the fixed effects."""
         return sum(self.levels)
+
+    @property
+    def eliminated_levels(self) -> int:
+        """How many levels a factorisation eliminates first: all of the largest category, or none.
+
+        Their block is block diagonal, so that is cheap, but it fills in the free potentials' band.
+        It pays if their unknowns are at least half as many as the free ones.
+        """
+        levels = self.levels[-1] if self.levels else 0
+        return levels if 2 * levels * self.d >= self.free_size else 0
 
     @cached_property
     def _shapes(self) -> list[tuple[int, int]]:
+        """The shape of each matrix of unknowns."""
         restricted = [(r, place.stop - place.start) for r, place in self.blocks]
         return [(self.m if self.free else 0, self.free), *restricted, (self.groups, self.d)]
 
@@ -68,10 +80,12 @@ class Space:
 
     @property
     def size(self) -> int:
+        """The number of unknowns."""
         return self._ends[-1]
 
     @property
     def free_size(self) -> int:
+        """The number of the free terms' unknowns, which come first."""
         return self._ends[0]
 
     @property
@@ -153,6 +167,7 @@ class Space:
         return np.add.reduceat(values, self._unit_starts)
 
     def norms(self, theta: Array) -> Array:
+        """The Euclidean length of each unit."""
         return np.sqrt(self.by_unit(theta**2))
 
     def by_unknown(self, values: Array) -> Array:
@@ -162,7 +177,7 @@ class Space:
     def movement(self, step: Array) -> float:
         """About the most that `step` changes a gap between neighbouring points, for a usual row."""
         free, *blocks, effects = self.split(step)
-        local = (np.linalg.norm(part, axis=1).max(initial=0.0) for part in (free, effects))
-        return float(
-            sum(local) + sum(np.linalg.norm(block) / block.shape[1] ** 0.5 for block in blocks)
-        )
+        # A row meets one point's free potentials and one level's effect, but every dense unknown.
+        local = sum(np.linalg.norm(part, axis=1).max(initial=0.0) for part in (free, effects))
+        shared = sum(np.linalg.norm(block) / block.shape[1] ** 0.5 for block in blocks)
+        return float(local + shared)

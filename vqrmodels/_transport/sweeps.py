@@ -34,23 +34,31 @@ def sweep(
     if not np.abs(theta).max() < 1e20:
         raise FloatingPointError("the potentials are not finite")
     b, slopes = problem.space.expand(theta)
+    # A score is a row's (y, x) times a line of this table. See `kernels.scan` for the other two.
     table = np.ascontiguousarray(np.hstack([problem.points, -b]))
     m, features = table.shape
-    rough = np.zeros((features + -features % 4, m), np.float32)
-    rough[:features] = table.T
-    tables = table, rough, np.abs(rough[:features]).max(axis=1).astype(float)
+    single = np.zeros((features + -features % 4, m), np.float32)
+    single[:features] = table.T
+    sizes = np.abs(single[:features]).max(axis=1).astype(float)
 
     def block(rows: slice) -> T:
-        y, x, size = problem.y[rows], problem.x[rows], rows.stop - rows.start
+        y = problem.y[rows]
         if problem.shifted:
             y = y - problem.take(rows).offsets(slopes)
-        best, starts = np.empty(size), np.zeros(size + 1, np.int64)
-        cells, gaps = np.empty(8 * size + 2 * m, np.int32), np.empty(8 * size + 2 * m)
+        count = len(y)
+        best = np.empty(count)
+        starts = np.zeros(count + 1, np.int64)
+        cells = np.empty(8 * count + 2 * m, np.int32)
+        gaps = np.empty(len(cells))
         done = 0
-        while (
-            done := kernels.scan(y, x, *tables, cut[rows], done, best, starts, cells, gaps)
-        ) < size:
-            more = int(1.2 * starts[done] * (size - done) / done) + 2 * m
+        while True:
+            done = kernels.scan(
+                y, problem.x[rows], table, single, sizes, cut[rows], done, best, starts, cells, gaps
+            )
+            if done == count:
+                break
+            # The arrays are full. Make room for the other rows, at the rate so far.
+            more = int(1.2 * starts[done] * (count - done) / done) + 2 * m
             cells = np.concatenate([cells, np.empty(more, np.int32)])
             gaps = np.concatenate([gaps, np.empty(more)])
         used = starts[-1]
@@ -110,13 +118,16 @@ def best_scores(
 
 def overtaken(problem: Problem, theta: Array, candidates: Pairs, near: Pairs) -> Array:
     """By how much each row's best pair at `theta`, one of `near`, beats all its candidates."""
-    first = near.cells[near.heaviest(-near.values)]
-    rows = np.flatnonzero((first != candidates.ends[0]) & (first != candidates.ends[1]))
-    doubtful, lead = np.zeros(problem.n, bool), np.zeros(problem.n)
-    doubtful[rows], part = True, problem.take(rows)
-    best, known = (
-        pairs.per_row(part.scores(pairs, theta), np.maximum)
-        for pairs in (near.take(doubtful), candidates.take(doubtful))
-    )
-    lead[rows] = best - known
+    best_point = near.cells[near.heaviest(-near.values)]
+    # Most rows have one or two candidates. If the best point is one of them, nothing beats it.
+    first, last = candidates.ends
+    doubtful = (best_point != first) & (best_point != last)
+    part = problem.take(doubtful)
+
+    def best_of(pairs: Pairs) -> Array:
+        pairs = pairs.take(doubtful)
+        return pairs.per_row(part.scores(pairs, theta), np.maximum)
+
+    lead = np.zeros(problem.n)
+    lead[doubtful] = best_of(near) - best_of(candidates)
     return lead

@@ -8,40 +8,95 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from vqrmodels._least_squares import Regression
+from vqrmodels._matrices import dense, group_codes
+from vqrmodels._orthonormal import qr_triangle
+from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array, Matrix
+
+# The share of a term's spread that the fixed effects leave. Its square is the Hessian's least
+# eigenvalue, which must stay far above the ridges that the solver and the sandwich add.
+_NEARLY_ABSORBED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class TermBasis:
     """`basis` turns the columns outside `fixed_effects` into a constant and orthonormal terms.
 
     Each fixed effect gets all its levels, the one that the user's columns leave out first, so that
     nothing depends on which that is. The effect with the most levels comes last.
+
+    `explained` has a row for each of those levels: what its dummy explains of the last terms, which
+    is taken off them. See `net_of_effects`.
     """
 
     basis: Array
     fixed_effects: tuple[slice, ...] = ()
+    explained: Array | None = None
 
     @classmethod
-    def of(cls, exog: Matrix, share: Array, n_formula: int, effects: tuple[slice, ...]) -> Terms:
+    def of(
+        cls, exog: Matrix, share: Array, n_formula: int, effects: tuple[slice, ...]
+    ) -> TermBasis:
         """For rows with these shares of the weight. No term of the formula takes in a shift."""
         p = exog.shape[1] - sum(each.stop - each.start for each in effects)
-        dense = cls(np.eye(p), effects).columns(exog)
+        columns = cls(np.eye(p), effects).columns(exog)
         basis = np.eye(p)
-        basis[:n_formula, :n_formula] = _orthonormal_basis(dense[:, :n_formula], share)
+        basis[:n_formula, :n_formula] = _orthonormal_basis(columns[:, :n_formula], share)
         if p > n_formula:
-            x = dense[:, :n_formula] @ basis[:n_formula, :n_formula]
-            shifts = dense[:, n_formula:]
+            x = columns[:, :n_formula] @ basis[:n_formula, :n_formula]
+            shifts = columns[:, n_formula:]
             mean = share @ shifts
             slopes = (x.T * share) @ (shifts - mean)
             rest = (shifts - mean - x @ slopes) * np.sqrt(share)[:, None]
             slopes[0] += mean
             basis[:n_formula, n_formula:] = -basis[:n_formula, :n_formula] @ slopes
-            triangle = _triangle(rest)
+            triangle = qr_triangle(rest)
             basis[:, n_formula:] = linalg.solve_triangular(
                 triangle, basis[:, n_formula:].T, trans="T"
             ).T
         return cls(basis, effects)
+
+    def net_of_effects(
+        self, exog: Matrix, share: Array, n_formula: int, monitor: Monitor
+    ) -> TermBasis:
+        """The same model, with shifts that are orthonormal net of the fixed effects too.
+
+        A term that the effects nearly absorb, as person and year effects do a rounded age, would
+        leave the problem as ill conditioned as the term is close to their span. By the
+        Frisch-Waugh-Lovell theorem, a shift may be replaced by its residual from the effects.
+
+        A term of the formula may not, since only the linear part of its potential can be traded
+        with the effects. So where they nearly absorb one, its residual is added as a further shift.
+        That changes no fit. It makes the nearly flat direction exactly flat, which is harmless,
+        and gives what the rows say about it an unknown of ordinary size.
+        """
+        if not self.levels or len(self.basis) == 1:
+            return self
+        x = self.x(exog)[:, 1:]
+        regression = Regression(np.ones((len(x), 1)), self.groups(exog), self.levels)
+        means = regression.fit(x, share, refinements=1)
+        monitor.check()
+        triangle = qr_triangle((x - regression.predict(means)) * np.sqrt(share)[:, None])
+        own = n_formula - 1
+        # The columns of `mixes` combine those of x into terms whose residuals are orthonormal.
+        mixes = linalg.solve_triangular(triangle, np.eye(len(triangle))[:, own:])
+        if own:
+            _, left, directions = np.linalg.svd(triangle[:own, :own])
+            weak = left < _NEARLY_ABSORBED
+            further = np.zeros((len(triangle), weak.sum()))
+            further[:own] = directions[weak].T / left[weak]
+            mixes = np.hstack([mixes, further])
+        if not mixes.size:
+            return self
+        shifts = self.basis[:, 1:] @ mixes - np.outer(self.basis[:, 0], means[0] @ mixes)
+        basis = np.hstack([self.basis[:, :n_formula], shifts])
+        return TermBasis(basis, self.fixed_effects, means[1:] @ mixes)
+
+    @property
+    def width(self) -> int:
+        """The number of terms, fixed effects aside."""
+        return self.basis.shape[1]
 
     @cached_property
     def _effects(self) -> list[slice]:
@@ -66,12 +121,15 @@ class Terms:
 
     def columns(self, exog: Matrix) -> Array:
         """Those columns of some design rows."""
-        part = exog[:, self.dense] if self.levels else exog
-        return part if isinstance(part, np.ndarray) else part.toarray()
+        return dense(exog, self.dense if self.levels else None)
 
     def x(self, exog: Matrix) -> Array:
         """The orthonormal terms of design rows, or of any combinations of them."""
-        return self.columns(exog) @ self.basis
+        x = self.columns(exog) @ self.basis
+        if self.explained is not None:
+            dummies = sparse.csr_array(exog) @ self._to_levels
+            x[:, self.width - self.explained.shape[1] :] -= dummies @ self.explained
+        return x
 
     @cached_property
     def _to_levels(self) -> sparse.csr_array:
@@ -93,27 +151,33 @@ class Terms:
 
     def on_columns(self, coefficients: Array) -> Array:
         """From coefficients of `of_rows` to those of the design columns."""
-        dense = len(self.basis)
-        result = self._to_levels @ coefficients[dense:] if self.levels else 0.0
+        width = self.width
+        effects = coefficients[width:]
+        if self.explained is not None:
+            netted = coefficients[width - self.explained.shape[1] : width]
+            effects = effects - self.explained @ netted
+        result = self._to_levels @ effects if self.levels else 0.0
         result = result + np.zeros((self.p, coefficients.shape[1]))
-        result[self.dense] += self.basis @ coefficients[:dense]
+        result[self.dense] += self.basis @ coefficients[:width]
         return result
+
+    def least_squares(self, endog: Array, exog: Matrix, weights: Array) -> Array:
+        """Weighted least-squares coefficients of the design columns, (p, d)."""
+        regression = Regression(self.x(exog), self.groups(exog), self.levels)
+        return self.on_columns(regression.fit(endog, weights, refinements=1))
+
+    def of_complete_rows(self, exog: Matrix) -> tuple[Array, Array]:
+        """`x`, with a constant of exactly one, and `groups`."""
+        x = self.x(exog)
+        x[:, 0] = 1.0
+        return x, self.groups(exog)
 
     def groups(self, exog: Matrix) -> Array:
         """Complete rows' level numbers, counted on from one effect to the next."""
-        numbers = np.zeros((self.p, len(self.levels)))
-        for j, each in enumerate(self._effects):
-            numbers[each, j] = np.arange(1, self.levels[j])
-        return np.rint(exog @ numbers).astype(np.int64) + np.cumsum([0, *self.levels])[:-1]
-
-
-def _triangle(rows: Array) -> Array:
-    """R of a QR factorisation, from blocks of rows that fit in the cache."""
-    step = max(4 * rows.shape[1], 2**14 // rows.shape[1])
-    while len(rows) > step:
-        blocks = (rows[start : start + step] for start in range(0, len(rows), step))
-        rows = np.vstack([np.linalg.qr(block, mode="r") for block in blocks])
-    return np.asarray(np.linalg.qr(rows, mode="r"))
+        groups = np.empty((exog.shape[0], len(self.levels)), dtype=np.int64)
+        for j, dummies in enumerate(self._effects):
+            groups[:, j] = group_codes(exog, dummies) + sum(self.levels[:j])
+        return groups
 
 
 def _orthonormal_basis(exog: Array, share: Array) -> Array:
@@ -121,7 +185,7 @@ def _orthonormal_basis(exog: Array, share: Array) -> Array:
     p = exog.shape[1]
     constant = [j for j in np.flatnonzero(exog[0] == exog[-1]) if (exog[:, j] == exog[0, j]).all()]
     mean = share @ exog
-    triangle = _triangle((exog - mean) * np.sqrt(share)[:, None])
+    triangle = qr_triangle((exog - mean) * np.sqrt(share)[:, None])
     if len(constant):
         spare = int(constant[0])
         ones = np.eye(p)[spare]

@@ -61,11 +61,15 @@ class Simulation:
 
     Examples
     --------
-    >>> from vqrmodels import datasets
-    >>> sample = datasets.simulate_normal(200, seed=0)
-    >>> truth = sample.quantile(sample.ranks)
-    >>> bool((truth - sample.data[["y1", "y2"]]).abs().max().max() < 1e-12)
-    True
+    Set a fit's slopes at the centre beside the true ones.
+
+    >>> from vqrmodels import VQR, datasets
+    >>> sample = datasets.simulate_location_scale(1000, seed=0)
+    >>> res = VQR.from_formula(sample.formula, sample.data, grid=4).fit()
+    >>> res.beta().loc["z1"].round(2).tolist()
+    [1.05, -1.48]
+    >>> sample.beta().loc["z1"].round(2).tolist()
+    [1.0, -1.5]
     """
 
     data: pd.DataFrame = field(repr=False)
@@ -125,7 +129,8 @@ class Simulation:
         exog, index = self._exog(data)
         ranks = self._ranks(u, None if len(exog) == 1 else len(exog))
         if len(ranks) != len(exog):
-            exog, index = np.repeat(exog, len(ranks), axis=0), None
+            exog = np.repeat(exog, len(ranks), axis=0)
+            index = None
         values = self._truth.quantile(ranks, exog)
         return pd.DataFrame(values, index=index, columns=self.ranks.columns)
 
@@ -154,13 +159,14 @@ class Simulation:
             raise InputError("The density has a closed form only for simulate_normal.")
         exog, index = self._exog(data)
         if isinstance(y, pd.DataFrame | Mapping):
-            y = _columns(y, list(self.ranks.columns))[0]
+            y, _ = _columns(y, list(self.ranks.columns))
         points = self._points("y", y, None if len(exog) == 1 else len(exog))
         root = np.einsum("nj,jab->nab", exog, self._truth.slope)
         eigenvalues = np.linalg.eigvalsh(root)
         if (eigenvalues <= 0).any():
             raise InputError("z1 is so far below zero that the model has no density there.")
         ranks = np.linalg.solve(root, (points - exog @ self._truth.location)[..., None])[..., 0]
+        # A change of variables: Y is its mean plus root @ U, and the eigenvalues give det(root).
         normal = np.exp(-0.5 * ranks**2) / np.sqrt(2 * np.pi)
         values = (normal / eigenvalues).prod(axis=1)
         return pd.Series(values, index=index if len(values) == len(exog) else None, name="density")

@@ -57,14 +57,21 @@ def simulate_location_scale(
 
     Examples
     --------
+    The data come with their formula, and with the true coefficients at any rank.
+
     >>> from vqrmodels import datasets
     >>> sample = datasets.simulate_location_scale(200, covariates=2, seed=0)
-    >>> sample.formula, sample.data.shape
-    ('y1 + y2 ~ z1 + z2', (200, 4))
+    >>> sample.formula
+    'y1 + y2 ~ z1 + z2'
+    >>> sample.beta([0.5, 0.5])
+                 y1    y2
+    Intercept  0.75  0.75
+    z1         1.00 -1.50
+    z2        -0.50  0.75
     """
-    _options.count("n", n, 1)
-    _options.count("outcomes", outcomes, 1)
-    _options.count("covariates", covariates, 0)
+    n = _options.count("n", n, 1)
+    outcomes = _options.count("outcomes", outcomes, 1)
+    covariates = _options.count("covariates", covariates, 0)
     lowest = -1 / max(outcomes - 1, 1)
     if not isinstance(dependence, Real) or not lowest < float(dependence) < 1:
         raise InputError(
@@ -77,11 +84,13 @@ def simulate_location_scale(
     z = rng.random((n, covariates))
     scores = rng.standard_normal((n, outcomes))
     if clusters is not None:
-        _options.count("clusters", clusters, 1)
+        clusters = _options.count("clusters", clusters, 1)
         if clusters > n:
             raise InputError(f"clusters must be at most n = {n}, but is {clusters}.")
         cluster = np.arange(n) * clusters // n
-        scores = (scores + rng.standard_normal((clusters, outcomes))[cluster]) / np.sqrt(2)
+        # A shock that the cluster shares supplies half of each score's variance.
+        shared = rng.standard_normal((clusters, outcomes))[cluster]
+        scores = (scores + shared) / np.sqrt(2)
         z[:, :1] = rng.random((clusters, 1))[cluster]
     slope = np.zeros((covariates + 1, outcomes, outcomes))
     slope[0] = _equicorrelation(outcomes, float(dependence))
@@ -126,8 +135,8 @@ def simulate_normal(n: int, outcomes: int = 2, seed: SeedLike = None) -> Simulat
     >>> sample.reference, sample.cross_derivative
     ('normal', 0.4)
     """
-    _options.count("n", n, 1)
-    _options.count("outcomes", outcomes, 1)
+    n = _options.count("n", n, 1)
+    outcomes = _options.count("outcomes", outcomes, 1)
     rng = _options.generator(seed)
     dependence = 0.4
     truth = Truth(
@@ -136,7 +145,8 @@ def simulate_normal(n: int, outcomes: int = 2, seed: SeedLike = None) -> Simulat
         spread=np.zeros(2),
         shape=np.zeros_like,
     )
-    z, ranks = rng.random((n, 1)), rng.standard_normal((n, outcomes))
+    z = rng.random((n, 1))
+    ranks = rng.standard_normal((n, outcomes))
     return _simulation(truth, z, ranks, "normal", dependence)
 
 
@@ -160,22 +170,28 @@ def simulate_banana(n: int, seed: SeedLike = None) -> pd.DataFrame:
 
     Examples
     --------
+    The outcomes are nearly uncorrelated, although y2 follows the square of y1.
+
     >>> from vqrmodels import datasets
-    >>> list(datasets.simulate_banana(200, seed=0).columns)
-    ['y1', 'y2', 'z1']
+    >>> data = datasets.simulate_banana(1000, seed=0)
+    >>> print(abs(data["y2"].corr(data["y1"])).round(1), data["y2"].corr(data["y1"] ** 2).round(1))
+    0.1 0.9
     """
-    _options.count("n", n, 1)
+    n = _options.count("n", n, 1)
     rng = _options.generator(seed)
-    z, along, noise = rng.random(n), rng.uniform(-1, 1, n), rng.normal(0, 0.1, (2, n))
-    return pd.DataFrame(
-        {"y1": (1 + z / 2) * along + noise[0], "y2": z + (1.5 + z) * along**2 + noise[1], "z1": z}
-    )
+    z = rng.random(n)
+    along = rng.uniform(-1, 1, n)
+    noise = rng.normal(0, 0.1, (2, n))
+    y1 = (1 + z / 2) * along + noise[0]
+    y2 = z + (1.5 + z) * along**2 + noise[1]
+    return pd.DataFrame({"y1": y1, "y2": y2, "z1": z})
 
 
 def _simulation(
     truth: Truth, z: Array, ranks: Array, reference: str, dependence: float
 ) -> Simulation:
-    outcomes, covariates = names("y", ranks.shape[1]), names("z", z.shape[1])
+    outcomes = names("y", ranks.shape[1])
+    covariates = names("z", z.shape[1])
     y = truth.quantile(ranks, np.column_stack([np.ones(len(z)), z]))
     return Simulation(
         data=pd.DataFrame(np.column_stack([y, z]), columns=outcomes + covariates),

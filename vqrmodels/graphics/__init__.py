@@ -5,6 +5,7 @@ They need matplotlib (the ``plot`` extra), which is imported on use.
 
 from vqrmodels.graphics._comparison import plot_quantreg_comparison
 from vqrmodels.graphics._cross import plot_cross_derivatives
+from vqrmodels.graphics._distributions import plot_observed_comparison
 from vqrmodels.graphics._paths import plot_coefficients
 from vqrmodels.graphics._ranks import plot_ranks
 from vqrmodels.graphics._regions import plot_regions
@@ -14,6 +15,7 @@ __all__ = [
     "plot_beta_surface",
     "plot_coefficients",
     "plot_cross_derivatives",
+    "plot_observed_comparison",
     "plot_quantile_surface",
     "plot_quantreg_comparison",
     "plot_ranks",

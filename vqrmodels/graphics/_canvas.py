@@ -12,6 +12,7 @@ from vqrmodels._design import Point
 from vqrmodels._errors import InputError
 from vqrmodels._extras import require
 from vqrmodels._results.effects.along import points_along
+from vqrmodels._results.effects.average_unit import with_average_effects
 from vqrmodels._results.effects.extrapolation import resolved_range
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import Array
@@ -22,8 +23,14 @@ Outcomes: TypeAlias = str | int | Sequence[str | int]
 Along: TypeAlias = str | Mapping[str, Any]
 """A covariate's name, or ``{name: values}``."""
 
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"  # safe for colour-blind readers
+# These are safe for colour-blind readers.
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#666666"
+MASS_HATCH: dict[str, Any] = {"hatch": "///", "facecolor": "none", "edgecolor": "0.45", "lw": 0}
+"""The style of a patch over ranks that are within or next to a point mass."""
 _MOST_LEVELS = 6
+_CORNERS = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _NOTE = {"size": "small", "color": "0.25"}
 
 
@@ -35,7 +42,9 @@ def panels(
     fig: Any, count: int, columns: int = 3, size: tuple[float, float] = (3.8, 3.1), **options: Any
 ) -> tuple[Any, list[Any]]:
     """`count` axes in rows of `columns`, on `fig` or on a new figure with panels of `size`."""
-    columns = 2 if (count, columns) == (4, 3) else min(columns, count)
+    if (count, columns) == (4, 3):
+        columns = 2  # a square, and not a lone panel on the second row
+    columns = min(columns, count)
     rows = math.ceil(count / columns)
     if fig is None:
         inches = max(size[0] * columns, 5.2), max(size[1] * rows + 0.7, 4.0)
@@ -45,7 +54,7 @@ def panels(
 
 def one_panel(ax: Any) -> tuple[Any, Any]:
     if ax is None:
-        (ax,) = panels(None, 1, size=(5.4, 4.0))[1]
+        _, (ax,) = panels(None, 1, size=(5.4, 4.0))
     return ax.figure, ax
 
 
@@ -77,12 +86,15 @@ def footer(fig: Any, notes: list[str], axes: Sequence[Any] = ()) -> None:
             fig.supxlabel(note, **_NOTE)
         return
     managed = type(fig.get_layout_engine()).__name__ == "ConstrainedLayoutEngine"
-    most = max(int(_inches(fig) / (0.5 + 0.065 * np.mean([len(each) for each in entries]))), 1)
+    # The legend takes as few rows as the figure's width allows, and fills them evenly.
+    entry_inches = 0.5 + 0.065 * np.mean([len(each) for each in entries])
+    most_per_row = max(int(_inches(fig) / entry_inches), 1)
+    rows = math.ceil(len(entries) / most_per_row)
     legend = fig.legend(
         list(entries.values()),
         list(entries),
         loc="outside lower center" if managed else "lower center",
-        ncols=math.ceil(len(entries) / math.ceil(len(entries) / most)),
+        ncols=math.ceil(len(entries) / rows),
         frameon=False,
         fontsize="small",
         columnspacing=1.2,
@@ -90,6 +102,28 @@ def footer(fig: Any, notes: list[str], axes: Sequence[Any] = ()) -> None:
         title=note or None,
     )
     legend.get_title().set(multialignment="center", **_NOTE)
+
+
+def hatch_cells(ax: Any, xs: Array, ys: Array, marked: Array) -> None:
+    """Hatch the `marked` cells, (len(ys), len(xs)), of a map whose cells have these centres."""
+    from matplotlib.collections import PolyCollection
+
+    x_edges = cell_edges(xs)
+    y_edges = cell_edges(ys)
+    cells = [
+        [(x_edges[column + right], y_edges[row + up]) for right, up in _CORNERS]
+        for row, column in np.argwhere(marked)
+    ]
+    if cells:
+        ax.add_collection(PolyCollection(cells, **MASS_HATCH), autolim=False)
+
+
+def cell_edges(centres: Array) -> Array:
+    """The edges that matplotlib gives to cells with these centres."""
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
 
 
 def _inches(artist: Any) -> float:
@@ -134,14 +168,20 @@ def plane(fitted: Fitted, pair: Any) -> list[int]:
 def few_points(
     fitted: Fitted, at: Any, along: Any, quantiles: Sequence[float]
 ) -> tuple[str | None, list[Point], str]:
-    """`points_along`, but only the commonest of many levels, and a note that says so."""
-    levels, note = fitted.design.levels.get(along, []) if isinstance(along, str) else [], ""
+    """`points_along`, but only the commonest of many levels, and a note that says so.
+
+    Fixed effects that are not named are the average ones.
+    """
+    levels = fitted.design.levels.get(along, []) if isinstance(along, str) else []
+    note = ""
     if len(levels) > 2 * _MOST_LEVELS:
         counts = fitted.spec.rows("along= without values").frame[along].value_counts()
         commonest = set(counts.index[:_MOST_LEVELS])
         note = f"The {_MOST_LEVELS} commonest of {len(levels):,} levels of {along}."
         along = {along: [level for level in levels if level in commonest]}
-    return (*points_along(fitted, at, along, quantiles), note)
+    name, points = points_along(fitted, at, along, quantiles)
+    named = [*fitted.design.named_by(at), name]
+    return name, [with_average_effects(fitted, point, named) for point in points], note
 
 
 def label(ax: Any, x: str | None = None, y: str | None = None) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 
 from vqrmodels._types import Array
 
-SEQUENTIAL, DIVERGING = "viridis", "RdBu_r"
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu_r"
 _TAIL = 0.05  # the share of the cells at each end that may lie off the scale
 _SHARED = 0.3  # maps share a scale if each would use this much of it
 
@@ -29,16 +30,22 @@ class Scale:
     def extend(self, values: Array) -> str:
         """The ends of a colour bar that need an arrow, since `values` pass them."""
         slack = 1e-9 * (self.high - self.low)
-        below, above = np.nanmin(values) < self.low - slack, np.nanmax(values) > self.high + slack
-        return ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
+        below = np.nanmin(values) < self.low - slack
+        above = np.nanmax(values) > self.high + slack
+        if below:
+            return "both" if above else "min"
+        return "max" if above else "neither"
 
 
 def bulk(values: Array) -> tuple[float, float]:
     """The range of the values, without a few that lie far from the rest."""
     ordered = np.sort(values[np.isfinite(values)])
     cut = min(int(np.ceil(_TAIL * len(ordered))), (len(ordered) - 1) // 3)
-    low, high = ordered[cut], ordered[-1 - cut]
-    near = ordered[(ordered >= low - (high - low) / 3) & (ordered <= high + (high - low) / 3)]
+    low = ordered[cut]
+    high = ordered[-1 - cut]
+    # As with a box plot's whiskers, the trimmed range grows again to the values close to it.
+    margin = (high - low) / 3
+    near = ordered[(ordered >= low - margin) & (ordered <= high + margin)]
     return float(near[0]), float(near[-1])
 
 
@@ -48,9 +55,13 @@ def is_constant(values: Array) -> bool:
 
 
 def about_zero(values: Array) -> Scale:
+    """A diverging scale that is symmetric about zero."""
     sizes = np.abs(values[np.isfinite(values)])
-    reach = float(sizes[sizes <= 1.3 * bulk(sizes)[1]].max() or sizes.max() or 1.0)
-    reach *= 2 if is_constant(values) else 1  # one flat colour need not be the darkest
+    _, usual = bulk(sizes)
+    largest_near = sizes[sizes <= 1.3 * usual].max()
+    reach = float(largest_near or sizes.max() or 1.0)
+    if is_constant(values):
+        reach *= 2  # one flat colour need not be the darkest
     return Scale(DIVERGING, -reach, reach)
 
 

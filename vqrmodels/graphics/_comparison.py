@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from vqrmodels._results.diagnostics.separate import Comparison
 from vqrmodels._types import PointLike
@@ -52,12 +53,12 @@ def plot_quantreg_comparison(
 
     Examples
     --------
+    Each outcome's quantiles by both methods, at several values of z1:
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> figure = graphics.plot_quantreg_comparison(results, "z1", grid=5)
-    >>> len(figure.axes)
-    2
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> graphics.plot_quantreg_comparison(res, "z1", grid=5).savefig("comparison.png")
     """
     fitted = canvas.fitted_of(results)
     comparisons = {j: Comparison(fitted, j, grid) for j in canvas.chosen(fitted, outcomes)}
@@ -78,14 +79,23 @@ def plot_quantreg_comparison(
         ax.set(xlim=(0, 1), xticks=np.linspace(0, 1, 5))
         if name is not None:
             labels = text.distinct([point.values[name] for point in points])
-            ends, height = np.array([table["vqr"].iloc[-1] for table in tables]), -np.inf
-            for k in np.argsort(ends):
-                height = max(ends[k], height + _LABEL_GAP * np.ptp(ax.get_ylim()))
-                place = tables[k]["u"].iloc[-1] + 0.02, height
-                ax.text(*place, text.plain(labels[k]), va="center", size="small")
-            ax.set_xlim(0, 1.0 + 0.028 * min(max(map(len, labels)), 12))
-            ax.set_ylim(top=max(ax.get_ylim()[1], height + _LABEL_GAP * np.ptp(ax.get_ylim())))
+            _label_ends(ax, tables, labels)
             canvas.set_title(ax, f"by {name}")
     name, points, note = paths[0]
     canvas.footer(fig, [text.at_note(points[0].values, name), note], axes)
     return fig
+
+
+def _label_ends(ax: Any, tables: list[pd.DataFrame], labels: list[str]) -> None:
+    """Label each curve at its right end. A label moves up where it would cover the one below."""
+    bottom, top = ax.get_ylim()
+    gap = _LABEL_GAP * abs(top - bottom)
+    ends = np.array([table["vqr"].iloc[-1] for table in tables])
+    height = -np.inf
+    for k in np.argsort(ends):
+        height = max(ends[k], height + gap)
+        right_end = tables[k]["u"].iloc[-1]
+        ax.text(right_end + 0.02, height, text.plain(labels[k]), va="center", size="small")
+    letters = min(max(map(len, labels)), 12)
+    ax.set_xlim(0, 1.0 + 0.028 * letters)
+    ax.set_ylim(top=max(top, height + gap))

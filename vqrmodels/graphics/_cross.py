@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vqrmodels._results.effects.cross import CrossTables
+from vqrmodels._results.point_masses import MARK
+from vqrmodels._results.summary import cross_units, without_shifts
 from vqrmodels._types import PointLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours
@@ -55,12 +58,12 @@ def plot_cross_derivatives(
 
     Examples
     --------
+    Whether the outcomes stay complements as z1 grows:
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> figure = graphics.plot_cross_derivatives(results, along="z1")
-    >>> figure.axes[0].get_xlabel()
-    'z1'
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> graphics.plot_cross_derivatives(res, along="z1").savefig("complements.png")
     """
     canvas.fitted_of(results)
     return results.cross_derivatives(at, along=along).plot(pair=pair, ax=ax)
@@ -72,17 +75,20 @@ def draw_cross(tables: CrossTables, pair: Any, ax: Any) -> Figure:
     fig, ax = canvas.one_panel(ax)
     notes = _map(ax, tables, axes, names) if tables.along is None else _averages(ax, tables, names)
     canvas.set_title(ax, f"Cross-derivative of {names[0]} and {names[1]}")
-    at = text.OVERALL if tables.overall else text.at_note(tables.points[0].values, tables.along)
-    canvas.note_below(ax, [at, *notes])
+    values = without_shifts(tables.fitted, tables.points[0].values)
+    at = text.OVERALL if tables.overall else text.at_note(values, tables.along)
+    canvas.note_below(ax, [at, cross_units(tables.fitted), *notes])
     return fig
 
 
 def _map(ax: Any, tables: CrossTables, axes: list[int], names: list[str]) -> list[str]:
-    fitted, local = tables.fitted, tables.local
+    """Draw a heat map of the cross-derivative over the ranks, and return its notes."""
+    fitted = tables.fitted
+    local = tables.local
     local = local[(local["first"] == names[0]) & (local["second"] == names[1])]
-    (xs, column), (ys, row) = (
-        np.unique(local[f"u_{fitted.design.outcomes[j]}"], return_inverse=True) for j in axes
-    )
+    x_ranks, y_ranks = (local[f"u_{fitted.design.outcomes[j]}"] for j in axes)
+    xs, column = np.unique(x_ranks, return_inverse=True)
+    ys, row = np.unique(y_ranks, return_inverse=True)
     values = np.full((len(ys), len(xs)), np.nan)
     values[row, column] = local["estimate"]
     scale = colours.about_zero(values)
@@ -97,28 +103,38 @@ def _map(ax: Any, tables: CrossTables, axes: list[int], names: list[str]) -> lis
             ax.annotate(text.shown(value), at, bbox={"facecolor": "white", "lw": 0}, **place)
     for axis, ranks, j in zip((ax.xaxis, ax.yaxis), (xs, ys), axes, strict=True):
         decimals = max(1 - int(np.floor(np.log10(fitted.grid.spread[j]))), 0)
+        # Adding zero turns a rounded -0.0 into 0.0.
         labels = [f"{rank + 0:.{decimals}f}" for rank in ranks.round(decimals)]
         axis.set_ticks(range(len(ranks)), labels)
     canvas.label(ax, *(canvas.rank_of(fitted, j) for j in axes))
-    notes = ["Averaged over the other outcomes' ranks."] * (fitted.grid.d > 2)
-    if fitted.covariance.kind != "none":
+    notes = ["Averaged over the other outcomes' ranks."] if fitted.grid.d > 2 else []
+    at_mass = np.zeros(values.shape, bool)
+    at_mass[row, column] = local.get("point_mass", False)
+    if at_mass.any():
+        canvas.hatch_cells(ax, np.arange(len(xs)), np.arange(len(ys)), at_mass)
+        notes.append(f"Hatched ranks are {MARK}, and get no verdict.")
+    if fitted.covariance.kind != "none" and not at_mass.all():
         allowing = "pointwise" if tables.correction == "none" else f"by {tables.correction}"
-        which = "Dots are" if marked.any() else "No rank is"
+        if marked.any():
+            which = "Dots are"
+        else:
+            which = "No other rank is" if at_mass.any() else "No rank is"
         notes.append(f"{which} significant at {100 * tables.alpha:g}%, {allowing}.")
     return notes
 
 
 def _averages(ax: Any, tables: CrossTables, names: list[str]) -> list[str]:
+    """Draw the average cross-derivative against a covariate, and return the notes."""
     table = tables.average.xs(tuple(names), level=[1, 2])
-    places, levels = table.index.to_numpy(), tables.along in tables.fitted.design.levels
-    discrete = levels or len(table) <= 2
+    places = table.index.to_numpy()
+    discrete = tables.along in tables.fitted.design.levels or len(table) <= 2
     if discrete:
-        places, step = np.arange(len(table)), -(-len(table) // _MOST_TICKS)
+        places = np.arange(len(table))
+        step = math.ceil(len(table) / _MOST_TICKS)
         labels = [text.plain(each) for each in text.distinct(list(table.index))][::step]
         crowded = len(labels) * max(map(len, labels)) > 45
-        ax.set_xticks(
-            places[::step], labels, **({"rotation": 40, "ha": "right"} if crowded else {})
-        )
+        slant = {"rotation": 40, "ha": "right"} if crowded else {}
+        ax.set_xticks(places[::step], labels, **slant)
         ax.set_xlim(-0.5, len(table) - 0.5)
     ax.plot(places, table["estimate"], "o" if discrete else "o-", color=canvas.BLUE)
     ax.vlines(places, table["ci_lower"], table["ci_upper"], color=canvas.BLUE, alpha=0.5, lw=2)

@@ -9,8 +9,9 @@ from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import Array
 
 _POINTS = 360
-_ROUND = 0.05  # the smoothing's standard deviation, as a share of the way round a curve
-_DENSITY = 0.025  # less, since the hollows of these regions are their purpose
+# The Gaussian kernel's standard deviation, as a share of the way round a curve.
+_CONTOUR_BANDWIDTH = 0.05
+_DENSITY_BANDWIDTH = 0.025  # less, since the hollows of these regions are their purpose
 _SPECK = 0.01  # of the largest piece's area
 
 
@@ -22,7 +23,8 @@ def round_contour(fitted: Fitted, x: Array, level: float, pair: list[int]) -> tu
     """
     law = fitted.grid.law
     angles = np.arange(_POINTS) * (2 * np.pi / _POINTS)
-    circle, u = np.column_stack([np.cos(angles), np.sin(angles)]), np.tile(law.centre, (_POINTS, 1))
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    u = np.tile(law.centre, (_POINTS, 1))
     scores = circle * np.sqrt(special.chdtri(2, 1 - level))
     if law.name in ("uniform", "normal"):
         u[:, pair] = special.ndtr(scores) if law.name == "uniform" else scores
@@ -33,24 +35,27 @@ def round_contour(fitted: Fitted, x: Array, level: float, pair: list[int]) -> tu
         # The whole region whose slice would hold `level`, were the points normal.
         radius = law.radius_at(special.chdtr(law.d, special.chdtri(2, 1 - level)))
         u = law.nearest(law.centre + (u - law.centre) * (radius / law.radius(u))[:, None])
-    return _smoothed(fitted.map.predict(u, x[None]), _ROUND), u
+    return _smoothed(fitted.map.predict(u, x[None]), _CONTOUR_BANDWIDTH), u
 
 
 def smoothed_curves(edge: Array, pair: list[int]) -> Array:
     """Closed curves with a row of NaN between them, smoothed, and without specks."""
     parts = np.split(edge, np.flatnonzero(np.isnan(edge[:, 0])))
-    curves = [curve for part in parts if len(curve := part[~np.isnan(part[:, 0])]) > 3]
+    curves = [part[~np.isnan(part[:, 0])] for part in parts]
+    curves = [curve for curve in curves if len(curve) > 3]
     if not curves:
         return edge
-    areas, spread = [_area(curve[:, pair]) for curve in curves], np.nanstd(edge[:, pair], axis=0)
+    areas = [_area(curve[:, pair]) for curve in curves]
+    spread = np.nanstd(edge[:, pair], axis=0)
     pieces = []
     for curve, area in zip(curves, areas, strict=True):
         if area >= _SPECK * max(areas):
+            # The kernel needs points that are evenly spaced along the curve.
             steps = np.linalg.norm(np.diff(curve[:, pair], axis=0) / spread, axis=1)
-            way = np.r_[0, np.cumsum(steps)]
-            places = np.arange(_POINTS) * (way[-1] / _POINTS)
-            even = np.column_stack([np.interp(places, way, column) for column in curve.T])
-            pieces += [_smoothed(even, _DENSITY), np.full((1, edge.shape[1]), np.nan)]
+            arc_length = np.r_[0, np.cumsum(steps)]
+            places = np.arange(_POINTS) * (arc_length[-1] / _POINTS)
+            even = np.column_stack([np.interp(places, arc_length, column) for column in curve.T])
+            pieces += [_smoothed(even, _DENSITY_BANDWIDTH), np.full((1, edge.shape[1]), np.nan)]
     return np.vstack(pieces[:-1])
 
 
@@ -66,5 +71,6 @@ def _smoothed(curve: Array, share: float) -> Array:
 
 
 def _area(curve: Array) -> float:
+    """The area inside a closed curve, by the shoelace formula."""
     x, y = (curve - curve.mean(axis=0)).T
     return abs(float(x[:-1] @ y[1:] - x[1:] @ y[:-1])) / 2

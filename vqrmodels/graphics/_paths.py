@@ -10,9 +10,9 @@ import numpy as np
 from vqrmodels import _options
 from vqrmodels._design import Design
 from vqrmodels._fit.specification import weights_of
-from vqrmodels._results.diagnostics.least_squares import least_squares
 from vqrmodels._results.effects.coefficients import unit_rows
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.point_masses import MARK, near_mass_in_any
 from vqrmodels._types import Array
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours
@@ -64,20 +64,28 @@ def plot_coefficients(
 
     Examples
     --------
+    How the effect of z1 on each outcome changes with that outcome's rank:
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> figure = graphics.plot_coefficients(results, "z1")
-    >>> [ax.get_ylabel() for ax in figure.axes]
-    ['y1', 'y2']
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> graphics.plot_coefficients(res, "z1").savefig("coefficients.png")
     """
-    fitted, alpha = canvas.fitted_of(results), _options.probability("alpha", alpha)
-    design, chosen = fitted.design, canvas.chosen(fitted, outcomes)
-    columns, note = _default(design) if terms is None else (_named(design, terms), "")
+    fitted = canvas.fitted_of(results)
+    alpha = _options.probability("alpha", alpha)
+    design = fitted.design
+    chosen = canvas.chosen(fitted, outcomes)
+    if terms is None:
+        columns, note = _default(design)
+    else:
+        columns = _named(design, terms)
+        note = ""
+    # Each outcome has a row of panels, unless that is too long and a column would be narrower.
     cells = [(j, k) for j in chosen for k in columns]
     across = len(columns)
     if len(columns) > _MOST_ACROSS and 1 < len(chosen) < len(columns):
-        cells, across = [(j, k) for k in columns for j in chosen], len(chosen)
+        cells = [(j, k) for k in columns for j in chosen]
+        across = len(chosen)
     elif len(chosen) == 1 or len(columns) == 1:
         across = 3
     fig, axes = canvas.panels(fig, len(cells), across, (3.3, 2.5))
@@ -101,20 +109,24 @@ class Paths:
     """Draws ``x' beta(u)``, and collects the `notes` that its panels need."""
 
     def __init__(self, fitted: Fitted, alpha: float, effects: bool) -> None:
-        self._fitted, self._alpha = fitted, alpha
+        self._fitted = fitted
+        self._alpha = alpha
         self._notes: dict[str, None] = {}
         self._means: Array | None = None
         if effects and (sample := fitted.spec.sample) is not None:
-            rows = np.flatnonzero(weights := weights_of(sample))
+            weights = weights_of(sample)
+            rows = np.flatnonzero(weights)
             arrays = sample.endog[rows], sample.exog[rows], weights[rows]
-            self._means = least_squares(fitted.design, *arrays)
+            self._means = fitted.solution.coordinates.terms.least_squares(*arrays)
 
     @property
     def notes(self) -> list[str]:
         return list(self._notes)
 
-    def draw(self, ax: Any, x: Array, outcome: int) -> None:
-        fitted, level = self._fitted, f"{100 - 100 * self._alpha:g}%"
+    def draw(self, ax: Any, x: Array, outcome: int, rows: Array | None = None) -> None:
+        """`rows` are the design rows whose quantiles the curve shows or compares, if any."""
+        fitted = self._fitted
+        level = f"{100 - 100 * self._alpha:g}%"
         along = canvas.rank_axis(fitted, outcome, _RANKS)
         u = np.tile(fitted.grid.law.centre, (len(along), 1))
         u[:, outcome] = along
@@ -125,8 +137,12 @@ class Paths:
         constant = colours.is_constant(estimates)
         estimates = np.full(len(u), estimates.mean()) if constant else estimates
         ax.plot(along, estimates, color=canvas.BLUE, label="estimate")
-        bands = [("ci", "pointwise", 0.3), ("band", "uniform", 0.13)]
-        for name, kind, opacity in bands[: has_errors * (2 - constant)]:
+        bands = []
+        if has_errors:
+            bands.append(("ci", "pointwise", 0.3))
+        if has_errors and not constant:  # a constant's uniform band is its pointwise interval
+            bands.append(("band", "uniform", 0.13))
+        for name, kind, opacity in bands:
             limits = table[f"{name}_lower"], table[f"{name}_upper"]
             style = {"color": canvas.BLUE, "alpha": opacity, "lw": 0, "label": f"{level} {kind}"}
             ax.fill_between(along, *limits, **style)
@@ -136,6 +152,8 @@ class Paths:
         if not constant:
             _hold_to(ax, table[(along >= inner[0]) & (along <= inner[1])])
             self._shade(ax, inner)
+        if x[: fitted.design.n_formula].any():  # a shift belongs to no one rank
+            _hatch(ax, along, near_mass_in_any(fitted, u, rows)[:, outcome])
         if self._means is not None:
             _mean_line(ax, float(x @ self._means[:, outcome]), constant and not has_errors)
         if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
@@ -152,6 +170,14 @@ class Paths:
                 ax.axvspan(low, high, color="0.92", lw=0, zorder=0, label="extrapolated")
 
 
+def _hatch(ax: Any, along: Array, marked: Array) -> None:
+    """Hatch each stretch of the ranks `along` that is within or next to a point mass."""
+    edges = canvas.cell_edges(along)
+    changes = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    for start, stop in changes.reshape(-1, 2):
+        ax.axvspan(edges[start], edges[stop], label=MARK, zorder=0.6, **canvas.MASS_HATCH)
+
+
 def _hold_to(ax: Any, inner: Any) -> None:
     """Keep a wild extrapolated end from flattening the rest of the curve."""
     values = inner.drop(columns=["std_err", "pvalue"]).to_numpy()
@@ -164,7 +190,9 @@ def _hold_to(ax: Any, inner: Any) -> None:
 def _mean_line(ax: Any, value: float, free: bool) -> None:
     """The least-squares coefficient; unless the panel is `free` to, it does not stretch far."""
     low, high = ax.get_ylim()
-    reach = max(_FAR * (high - low), max(abs(low), abs(high)) * free)
+    reach = _FAR * (high - low)
+    if free:
+        reach = max(reach, abs(low), abs(high))
     if not low - reach <= value <= high + reach:
         words = f"least squares: {text.shown(value)}, off the scale"
         place = {"transform": ax.transAxes, "ha": "center", "va": "top", "size": "small"}
@@ -194,7 +222,8 @@ def _named(design: Design, terms: Any) -> list[int | str]:
     for term in canvas.listed(terms, "terms"):
         own = design.columns_of(term)
         for name, span in design.fixed_effects.items():
-            if set(own) >= (levels := set(range(span.start, span.stop))):
+            levels = set(range(span.start, span.stop))
+            if levels.issubset(own):
                 own = [k for k in own if k not in levels]
                 columns.append(name)
         columns += own
@@ -214,5 +243,6 @@ def _default(design: Design) -> tuple[list[int | str], str]:
     if not shown:
         return [*range(_MOST_COLUMNS)], f"The first {_MOST_COLUMNS} columns; name terms for others."
     left = [name for name in design.terms if name not in terms]
-    left[4:] = [f"and {len(left) - 4} more"] * (len(left) > 4)
+    if len(left) > 4:
+        left[4:] = [f"and {len(left) - 4} more"]
     return shown, f"Not shown: {', '.join(left)}." if left else ""

@@ -44,11 +44,13 @@ def plot_ranks(
 
     Examples
     --------
+    If the model is right, the ranks of new rows fill the square evenly.
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> graphics.plot_ranks(results).axes[0].get_xlabel()
-    'rank of y1'
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> new = datasets.simulate_location_scale(200, seed=1).data
+    >>> graphics.plot_ranks(res, data=new).savefig("ranks.png")
     """
     fitted = canvas.fitted_of(results)
     axes = canvas.plane(fitted, pair)

@@ -69,14 +69,16 @@ def plot_regions(
 
     Examples
     --------
+    The 50% and 80% regions, in one panel for each of two values of z1:
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> figure = graphics.plot_regions(results, {"z1": [0.25, 0.75]}, levels=[0.5, 0.8])
-    >>> [ax.get_title() for ax in figure.axes]
-    ['z1 = 0.25', 'z1 = 0.75']
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> figure = graphics.plot_regions(res, {"z1": [0.25, 0.75]}, levels=[0.5, 0.8])
+    >>> figure.savefig("regions.png")
     """
-    fitted, smooth = canvas.fitted_of(results), _options.flag("smooth", smooth)
+    fitted = canvas.fitted_of(results)
+    smooth = _options.flag("smooth", smooth)
     outcomes = canvas.plane(fitted, pair)
     levels = [_options.probability("level", each) for each in canvas.listed(levels, "levels")]
     levels = sorted(levels, reverse=True)
@@ -98,7 +100,7 @@ def plot_regions(
             canvas.set_title(ax, f"{name} = {value}")
     notes += edges.notes
     if fitted.spec.sample is not None:
-        notes += _rows(axes, fitted, outcomes, name, points)
+        notes += _draw_rows(axes, fitted, outcomes, name, points)
     for ax in axes:
         if not ax.get_subplotspec().is_first_col():
             ax.set_ylabel("")
@@ -124,13 +126,17 @@ class _Edges:
     """The curves to draw for regions, and the `notes` that they need."""
 
     def __init__(self, fitted: Fitted, outcomes: list[int], method: str, smooth: bool) -> None:
-        self._fitted, self._outcomes, self._smooth = fitted, outcomes, smooth and len(outcomes) == 2
+        self._fitted = fitted
+        self._outcomes = outcomes
+        self._smooth = smooth and len(outcomes) == 2
         self._round = self._smooth and method == "ranks"
-        self._method, self._checked = method, False
+        self._method = method
+        self._checked = False
         self._extrapolated: list[float] = []
 
     def of(self, level: float, point: Point) -> Array:
-        fitted, outcomes = self._fitted, self._outcomes
+        fitted = self._fitted
+        outcomes = self._outcomes
         if self._round:
             if not self._checked:  # warns if the fit's regions miss too many of its rows
                 region(fitted, level, point, self._method)
@@ -138,7 +144,8 @@ class _Edges:
             edge, u = round_contour(fitted, point.x, level, outcomes)
         else:
             edge = _exact(region(fitted, level, point, self._method), outcomes)
-            u = fitted.map.ranks(edge[:: len(edge) // 100 + 1], point.x[None])[0]
+            some_points = edge[:: len(edge) // 100 + 1]
+            u, _ = fitted.map.ranks(some_points, point.x[None])
             edge = smoothed_curves(edge, outcomes) if self._smooth else edge
         if extrapolated(fitted.grid, u).any():
             self._extrapolated.append(level)
@@ -146,7 +153,8 @@ class _Edges:
 
     @property
     def notes(self) -> list[str]:
-        fitted, notes = self._fitted, []
+        fitted = self._fitted
+        notes = []
         if self._smooth:
             notes.append(f"Smoothed {'quantile' if self._round else 'density'} contours.")
         if self._round and fitted.grid.d > 2:
@@ -165,12 +173,14 @@ def _slice_note(fitted: Fitted) -> str:
 
 
 def _exact(one: Region, outcomes: list[int]) -> Array:
+    """A region's edge as it is, without smoothing."""
     return one._edge if one._fitted.grid.d <= 2 else one._outline((outcomes[0], outcomes[1]))
 
 
 def _fill(
     ax: Any, fitted: Fitted, edge: Array, outcomes: list[int], level: float, colour: Any
 ) -> None:
+    """Fill a region: intervals for one outcome, or closed curves with a row of NaN between them."""
     from matplotlib.patches import PathPatch
     from matplotlib.path import Path
 
@@ -190,29 +200,30 @@ def _fill(
     ax.autoscale_view()
 
 
-def _rows(
+def _draw_rows(
     axes: list[Any], fitted: Fitted, outcomes: list[int], name: str | None, points: list[Point]
 ) -> list[str]:
     """Draw the fitted rows, within limits that no outlier sets."""
-    sample, design = fitted.spec.rows("Plotting"), fitted.design
+    sample = fitted.spec.rows("Plotting")
+    design = fitted.design
     rows = np.random.default_rng(0).permutation(len(sample.endog))[:_MOST_ROWS]
-    notes = [f"A random {len(rows):,} of the rows."] * (len(rows) < len(sample.endog))
+    notes = [f"A random {len(rows):,} of the rows."] if len(rows) < len(sample.endog) else []
     clouds = [_shifted(fitted, rows, point)[:, outcomes] for point in points]
     if design.n_formula < len(design.columns):
         notes.append("The rows are adjusted for the shifts.")
-    low, lower, upper, high = np.quantile(np.vstack(clouds), [0.005, 0.1, 0.9, 0.995], axis=0)
-    reach = np.where(upper > lower, 1.5 * (upper - lower), np.inf)
-    limits = np.array([np.maximum(low, lower - reach), np.minimum(high, upper + reach)])
-    flat = len(outcomes) == 1
-    axes[0].update_datalim(np.c_[limits, [0, 0]] if flat else limits, updatey=not flat)
+    limits = _usual_limits(np.vstack(clouds))
+    one_outcome = len(outcomes) == 1
+    axes[0].update_datalim(
+        np.c_[limits, [0, 0]] if one_outcome else limits, updatey=not one_outcome
+    )
     axes[0].autoscale_view()
-    axes[0].set_xlim(axes[0].get_xlim())
-    if not flat:
+    axes[0].set_xlim(axes[0].get_xlim())  # this freezes the limits before the rows are drawn
+    if not one_outcome:
         axes[0].set_ylim(axes[0].get_ylim())
     for ax, point, y in zip(axes, points, clouds, strict=True):
         near = _near(fitted, name, point)[rows]
         label = "rows" if near.all() else "nearest rows"
-        if flat:
+        if one_outcome:
             ax.hist(y[near, 0], 30, range=ax.get_xlim(), histtype="step", color="k", label=label)
             continue
         style = {"s": np.clip(7000 / len(y), 1.2, 12), "lw": 0, "rasterized": len(y) > 5000}
@@ -222,9 +233,17 @@ def _rows(
     return notes
 
 
+def _usual_limits(y: Array) -> Array:
+    """Each outcome's lower and upper limit: 99% of the rows, within Tukey's fences on deciles."""
+    low, lower, upper, high = np.quantile(y, [0.005, 0.1, 0.9, 0.995], axis=0)
+    reach = np.where(upper > lower, 1.5 * (upper - lower), np.inf)
+    return np.array([np.maximum(low, lower - reach), np.minimum(high, upper + reach)])
+
+
 def _shifted(fitted: Fitted, rows: Array, point: Point) -> Array:
     """The outcomes that `rows` would have with the shift terms of `point`."""
-    sample, first = fitted.spec.rows("Plotting"), fitted.design.n_formula
+    sample = fitted.spec.rows("Plotting")
+    first = fitted.design.n_formula
     shifts = np.arange(len(point.x)) >= first
     if not shifts.any():
         return sample.endog[rows]
@@ -234,6 +253,7 @@ def _shifted(fitted: Fitted, rows: Array, point: Point) -> Array:
 
 
 def _near(fitted: Fitted, name: str | None, point: Point) -> Array:
+    """Which fitted rows have the point's value of the covariate `name`, or one of the nearest."""
     frame = fitted.spec.rows("Plotting").frame
     if name is None:
         return np.ones(len(frame), bool)

@@ -9,7 +9,9 @@ import numpy as np
 
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._results.diagnostics.monotone import checked_point
+from vqrmodels._results.effects.average_unit import covariates_of_effects, with_average_effects
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.point_masses import MARK, near_mass_in_any
 from vqrmodels._types import Array, PointLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours
@@ -39,6 +41,8 @@ class _Surface:
     title: str
     note: str = ""
     alpha: float = 0.05
+    rows: Array | None = None
+    """The design rows whose quantiles it shows or compares; None for a coefficient."""
 
 
 def plot_beta_surface(
@@ -74,12 +78,12 @@ def plot_beta_surface(
 
     Examples
     --------
+    The effect of z1 on each outcome, over both ranks:
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> figure = graphics.plot_beta_surface(results, "z1")
-    >>> figure.axes[0].get_title()
-    'y1'
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> graphics.plot_beta_surface(res, "z1").savefig("beta.png")
     """
     fitted = canvas.fitted_of(results)
     columns = fitted.design.columns_of(term)
@@ -89,8 +93,9 @@ def plot_beta_surface(
             f"{term!r} has {len(columns)} columns. Choose one, such as {', '.join(names)}; or draw "
             "them all with plot_coefficients."
         )
-    x, title = unit_row(fitted.design, columns[0]), f"Coefficient of {names[0]}"
-    return _draw(_Surface(fitted, x, True, title), kind, pair, fig)
+    x = unit_row(fitted.design, columns[0])
+    title = f"Coefficient of {names[0]}"
+    return _draw(_Surface(fitted, x, effects=True, title=title), kind, pair, fig)
 
 
 def plot_quantile_surface(
@@ -123,24 +128,40 @@ def plot_quantile_surface(
 
     Examples
     --------
+    Each outcome's quantile over both ranks, at z1 = 0.5:
+
     >>> from vqrmodels import VQR, datasets, graphics
     >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> results = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> figure = graphics.plot_quantile_surface(results, {"z1": 0.5}, kind="3d")
-    >>> len(figure.axes)
-    2
+    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+    >>> graphics.plot_quantile_surface(res, {"z1": 0.5}, kind="3d").savefig("quantiles.png")
     """
     fitted = canvas.fitted_of(results)
-    point = checked_point(fitted, at)
-    surface = _Surface(fitted, point.x, False, "Conditional quantiles", text.at_note(point.values))
+    point = with_average_effects(fitted, checked_point(fitted, at), fitted.design.named_by(at))
+    note = text.at_note(point.values)
+    title = "Conditional quantiles"
+    surface = _Surface(fitted, point.x, effects=False, title=title, note=note, rows=point.x[None])
     return _draw(surface, kind, pair, fig)
+
+
+def _moving(effects: TreatmentEffects) -> dict[str, Any]:
+    """The covariates of an effect, without the fixed effects that cancel from it."""
+    design = effects._fitted.design
+    treated = set(design.columns_involving(effects.treatment))
+    cancelling = [
+        name
+        for name in covariates_of_effects(design)
+        if treated.isdisjoint(design.columns_involving(name))
+    ]
+    return {name: value for name, value in effects.at.items() if name not in cancelling}
 
 
 def draw_effects(effects: TreatmentEffects, kind: str, pair: Any, fig: Any) -> Figure:
     untreated, treated = text.distinct(effects.values)
     title = f"Effect of {effects.treatment}: {treated} against {untreated}"
-    x, note = effects._change[0], text.OVERALL if effects._overall else text.at_note(effects.at)
-    return _draw(_Surface(effects._fitted, x, True, title, note, effects._alpha), kind, pair, fig)
+    x = effects._change[0]
+    note = text.OVERALL if effects._overall else text.at_note(_moving(effects))
+    surface = _Surface(effects._fitted, x, True, title, note, effects._alpha, effects._rows)
+    return _draw(surface, kind, pair, fig)
 
 
 def _draw(surface: _Surface, kind: str, pair: Any, fig: Any) -> Figure:
@@ -151,35 +172,60 @@ def _draw(surface: _Surface, kind: str, pair: Any, fig: Any) -> Figure:
         fig, axes = canvas.panels(fig, len(outcomes))
         paths = Paths(fitted, surface.alpha, surface.effects)
         for ax, j in zip(axes, outcomes, strict=True):
-            paths.draw(ax, surface.x, j)
+            paths.draw(ax, surface.x, j, surface.rows)
         notes = paths.notes
     else:
         outcomes = canvas.plane(fitted, pair)
-        mesh, maps = _on_plane(surface, outcomes)
+        mesh, maps, at_mass = _on_plane(surface, outcomes)
         options: dict[str, Any] = {"projection": "3d", "size": (4.4, 3.9)} if kind == "3d" else {}
         fig, axes = canvas.panels(fig, 2, **options)
         scales = colours.scales(maps, surface.effects)
-        (_reliefs if kind == "3d" else _heatmaps)(axes, mesh, maps, scales)
+        draw = _surfaces_3d if kind == "3d" else _heatmaps
+        draw(axes, mesh, maps, scales)
         for ax, j in zip(axes, outcomes, strict=True):
             canvas.set_title(ax, fitted.design.outcomes[j])
             canvas.label(ax, *(canvas.rank_of(fitted, j) for j in outcomes))
         notes = [canvas.slice_note(fitted, outcomes)]
         if not all(map(colours.is_constant, maps)):
             notes.append(_extrapolated(fitted, outcomes, mesh, axes if kind == "heatmap" else []))
+        notes.append(_mark_masses(axes, kind, mesh, maps, at_mass))
     canvas.set_suptitle(fig, surface.title)
     canvas.footer(fig, [surface.note, *notes], axes)
     return fig
 
 
-def _on_plane(surface: _Surface, pair: list[int]) -> tuple[Array, list[Array]]:
-    """A mesh of ranks (2, a, b), and the pair's values on it, NaN outside the support."""
-    fitted, law = surface.fitted, surface.fitted.grid.law
+def _on_plane(surface: _Surface, pair: list[int]) -> tuple[Array, list[Array], list[Array]]:
+    """A mesh of ranks (2, a, b), the pair's values on it, and where each is near a point mass.
+
+    The values are NaN outside the support.
+    """
+    fitted = surface.fitted
+    law = surface.fitted.grid.law
     mesh = np.array(np.meshgrid(*(canvas.rank_axis(fitted, j, _RANKS) for j in pair)))
     u = np.tile(law.centre, (mesh[0].size, 1))
     u[:, pair] = mesh.reshape(2, -1).T
     values = fitted.map.predict(u, surface.x[None])
     values[~law.contains(u)] = np.nan
-    return mesh, [values[:, j].reshape(mesh[0].shape) for j in pair]
+    at_mass = near_mass_in_any(fitted, u, surface.rows) & ~np.isnan(values)
+    at_mass &= surface.x[: fitted.design.n_formula].any()  # a shift belongs to no one rank
+    shape = mesh[0].shape
+    maps = [values[:, j].reshape(shape) for j in pair]
+    return mesh, maps, [at_mass[:, j].reshape(shape) for j in pair]
+
+
+def _mark_masses(
+    axes: list[Any], kind: str, mesh: Array, maps: list[Array], at_mass: list[Array]
+) -> str:
+    """Mark the ranks that are within or next to a point mass, and say what the marks mean."""
+    if not np.any(at_mass):
+        return ""
+    for ax, values, marked in zip(axes, maps, at_mass, strict=True):
+        if kind == "3d":
+            points = mesh[0][marked], mesh[1][marked], values[marked]
+            ax.plot(*points, "o", color="white", mec="black", ms=3, mew=0.5, zorder=3)
+        else:
+            canvas.hatch_cells(ax, mesh[0][0], mesh[1][:, 0], marked)
+    return f"{'Dotted' if kind == '3d' else 'Hatched'} ranks are {MARK}."
 
 
 def _heatmaps(axes: list[Any], mesh: Array, maps: list[Array], scales: list[colours.Scale]) -> None:
@@ -196,16 +242,23 @@ def _heatmaps(axes: list[Any], mesh: Array, maps: list[Array], scales: list[colo
         ax.figure.colorbar(cells, ax=axes, extend=scale.extend(np.array(maps)), pad=0.02)
 
 
-def _reliefs(axes: list[Any], mesh: Array, maps: list[Array], scales: list[colours.Scale]) -> None:
+def _surfaces_3d(
+    axes: list[Any], mesh: Array, maps: list[Array], scales: list[colours.Scale]
+) -> None:
     for ax, values, scale in zip(axes, maps, scales, strict=True):
-        (low, high), constant = colours.bulk(values), colours.is_constant(values)
-        reach = abs(low) / 10 + (low == 0) if constant else (high - low) or np.inf
+        low, high = colours.bulk(values)
+        constant = colours.is_constant(values)
+        if constant:
+            reach = abs(low) / 10 if low else 1.0
+        else:
+            reach = high - low if high > low else np.inf
+        # A few extreme cells would flatten the rest of the surface, so they are left out.
         cut = np.where((values < low - 2 * reach) | (values > high + 2 * reach), np.nan, values)
         ax.plot_surface(*mesh, cut, edgecolor=(0.3, 0.3, 0.3, 0.3), lw=0.3, **scale.options)
         if constant:
             ax.set_zlim(low - reach, high + reach)
         if count := np.isnan(cut).sum() - np.isnan(values).sum():
-            words = f"{count} extreme cell{'s' * int(count > 1)} left out"
+            words = f"{count} extreme cell{'s' if count > 1 else ''} left out"
             ax.text2D(0.5, 0.95, words, transform=ax.transAxes, ha="center", size="small")
         ax.view_init(elev=24, azim=-128)
         ax.set_box_aspect(None, zoom=0.88)
@@ -216,7 +269,8 @@ def _extrapolated(fitted: Fitted, pair: list[int], mesh: Array, axes: list[Any])
     """Frame the ranks that are not extrapolated on each of `axes`, and say what that means."""
     from matplotlib.patches import Circle, Patch, Rectangle
 
-    (left, right), (low, high) = ranges = [canvas.inner_range(fitted, j) for j in pair]
+    ranges = [canvas.inner_range(fitted, j) for j in pair]
+    (left, right), (low, high) = ranges
     if all(a <= u.min() and u.max() <= b for u, (a, b) in zip(mesh, ranges, strict=True)):
         return ""
     for ax in axes:

@@ -27,7 +27,9 @@ def wrapped(text: str, inches: float, size: str) -> str:
     points = FontProperties(size=size).get_size_in_points()
     most = max(int(72 * inches / (_LETTER_WIDTH * points)), 12)
     lines = textwrap.wrap(text, most, break_on_hyphens=False)
-    for width in range(max(map(len, text.split()), default=most), most):
+    # The narrowest width that needs no more lines gives the most even ones.
+    longest_word = max(map(len, text.split()), default=most)
+    for width in range(longest_word, most):
         even = textwrap.wrap(text, width, break_on_hyphens=False)
         if len(even) == len(lines):
             return plain("\n".join(even))

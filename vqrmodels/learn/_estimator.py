@@ -1,4 +1,8 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimator.
+
+A pickled estimator opens in later releases. So the classes that a fitted one holds keep their
+modules, names and attributes, or an alias for each that changes.
+"""
 
 from __future__ import annotations
 
@@ -9,31 +13,39 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin, is_classifier
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from vqrmodels import _options
+from vqrmodels._chunks import chunks
 from vqrmodels._errors import InputError, VQRWarning, check_choice
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike
 from vqrmodels._model import VQR
-from vqrmodels._results.distribution.contours import Contours
-from vqrmodels._results.distribution.smoothed import SmoothedSets
+from vqrmodels._results.array_fit import ArrayFit
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array, ArrayLike, RankLike
 from vqrmodels.learn import _inputs
 from vqrmodels.learn._affine import Affine
+from vqrmodels.learn._containers import count_rows, take
 from vqrmodels.learn._crossfit import CrossFitting
-from vqrmodels.learn._features import Features, learned_training, linear_training
+from vqrmodels.learn._features import (
+    DEPENDENT_OUTCOMES,
+    Features,
+    Training,
+    learned_training,
+    linear_training,
+)
 from vqrmodels.learn._inputs import Covariates
 from vqrmodels.learn._regions import LearnedRegions
 from vqrmodels.learn._selection import Smoothing, Trials, regression
+from vqrmodels.learn._weights import takes_weights
 
 if TYPE_CHECKING:
     from sklearn.model_selection import BaseCrossValidator
     from sklearn.utils import Tags
 
-_DRAWS_AT_ONCE = 2**16
+    from vqrmodels._results.distribution.nested_sets import NestedSets
 
 
 class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -46,10 +58,12 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     learner : regressor, optional
-        Of one outcome; it is cloned. It gets X as given, with any missing values or categories. By
-        default nothing is learned, and the fit is ``VQR(y, add_constant(X))``.
+        Of one outcome; it is cloned. It gets X as given, with any missing values, categories or
+        text, and a column that it does not use has no effect. By default nothing is learned, and
+        the fit is ``VQR(y, add_constant(X))``.
     cv : int or splitter
-        The folds of the cross-fitting, three or more. A splitter must hold each row out once.
+        The folds of the cross-fitting, three or more. A splitter must hold each row out once,
+        and keep any `groups` together.
     shape : bool
         Also learn each outcome's skew, and use it if the held-out score gains.
     degree : "auto", int or None
@@ -65,7 +79,7 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         How many copies of the learner are fitted at once, each on one thread; -1 is all cores. The
         fit does not depend on it.
     random_state : int or numpy.random.RandomState, optional
-        Seeds the folds, `sample`, and every `random_state` of the learner that is None.
+        Seeds the folds, `sample`, and every `random_state` of `cv` or the learner that is None.
     progress : bool or "auto"
         "auto" shows a bar for a long fit on a terminal or in a notebook.
 
@@ -80,14 +94,17 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Examples
     --------
+    Fit on some rows, calibrate on others, and see how many new rows the 90% regions hold.
+
     >>> from sklearn.linear_model import Ridge
     >>> from vqrmodels import datasets
     >>> from vqrmodels.learn import VQRRegressor
-    >>> data = datasets.simulate_banana(300, seed=0)
-    >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-    >>> est = VQRRegressor(Ridge(), cv=3, grid=4, random_state=0).fit(X[:200], Y[:200])
-    >>> est.conformalize(X[200:], Y[200:], level=0.9).volume(X[:5]).shape
-    (5,)
+    >>> data = datasets.simulate_banana(2200, seed=0)
+    >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+    >>> est = VQRRegressor(Ridge(), cv=3, grid=6, random_state=0).fit(X[:200], Y[:200])
+    >>> regions = est.conformalize(X[200:1200], Y[200:1200], level=0.9)
+    >>> print(regions.contains(X[1200:], Y[1200:]).mean().round(1))
+    0.9
     """
 
     def __init__(
@@ -128,6 +145,7 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : array_like, sparse matrix or frame, (n, k)
+            With a learner, also any sequence of n items that it takes, such as documents.
         y : array_like or frame, (n,) or (n, d)
             The outcomes, with none missing.
         sample_weight : array_like, (n,), optional
@@ -142,45 +160,49 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Examples
         --------
+        With no learner, `results_` is the regression on the covariates themselves.
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> est.results_.params.shape
-        (4,)
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> est = VQRRegressor(grid=6).fit(data[["z1"]], data[["y1", "y2"]])
+        >>> est.results_.beta().round(1)
+                y1   y2
+        const  0.1  0.3
+        z1    -0.2  1.1
         """
         self._check_options()
-        self.__dict__.pop("results_", None)  # a failed fit must not leave half of an older one
-        X = _inputs.read_covariates(self, X, self.learner is None, reset=True)
-        Y, weights = _inputs.read_outcomes(y, X), _inputs.read_weights(sample_weight, X.shape[0])
+        for name in ("results_", "n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(name, None)  # nothing of an older fit may outlive this one
+        self._linear = self.learner is None
+        X = _inputs.read_covariates(self, X, self._linear, reset=True)
+        Y = _inputs.read_outcomes(y, count_rows(X))
+        weights = _inputs.read_weights(sample_weight, len(Y))
         labels = _inputs.read_groups(groups, len(Y))
         names = _inputs.outcome_names(y) or [f"y{j + 1}" for j in range(Y.shape[1])]
-        rng, kept = check_random_state(self.random_state), np.flatnonzero(weights)
+        rng = check_random_state(_options.whole(self.random_state))
+
+        kept = np.flatnonzero(weights)
         if len(kept) < 3:
             raise InputError(f"A fit needs at least 3 rows, but has {len(kept)} sample(s).")
-        if self.learner is not None:
-            folds = _inputs.read_folds(self.cv, X, Y, labels, kept, rng)
+        folds = None if self._linear else _inputs.read_folds(self.cv, X, Y, labels, kept, rng)
         if len(kept) < len(Y):
-            X, Y, weights = _inputs.take(X, kept), Y[kept], weights[kept]
+            X = take(X, kept)
+            Y = Y[kept]
             labels = None if labels is None else labels[kept]
-        given = None if sample_weight is None else weights
-        options = {"reference": self.reference, "grid": self.grid, "scale": self.scale}
-        features: Features
+        kept_weights = None if sample_weight is None else weights[kept]
+
         with Monitor(progress=self.progress) as monitor:
-            if self.learner is None:
-                columns = getattr(self, "feature_names_in_", range(X.shape[1]))
-                features, training = linear_training(X, columns, Y, names, given, rng)
-            else:
-                _try_options(Y, names, self.degree, options)
-                fitting = CrossFitting(self.learner, X, given, folds, rng, self.n_jobs, monitor)
-                features, training = learned_training(fitting, Y, names, self.shape)
-            trials = Trials(training, labels, options, rng)
-            terms = trials.best_terms(self.degree, monitor)
-        model = regression(training, terms, np.arange(len(Y)), options)
-        self._smoothing = Smoothing(trials, terms)
-        self._features = replace(features, columns=terms.columns)
-        self._linear, self._flat = self.learner is None, np.asarray(y).ndim == 1
+            features, training = self._learn(X, Y, kept_weights, names, folds, rng, monitor)
+            trials = Trials(training, labels, self._model_options, rng)
+            chosen = trials.best_candidate(self.degree, monitor)
+        with warnings.catch_warnings():
+            if not self._linear:  # the outcomes were checked before they were standardised
+                warnings.filterwarnings("ignore", f".*{DEPENDENT_OUTCOMES}", VQRWarning)
+            model = regression(training, chosen, np.arange(len(Y)), self._model_options)
+        self._smoothing = Smoothing(trials, chosen)
+        self._features = replace(features, columns=chosen.columns)
+        self._flat = np.asarray(y).ndim == 1
         self.results_ = model.fit(progress=self.progress)
         return self
 
@@ -201,22 +223,24 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Examples
         --------
+        For one outcome, its 10%, 50% and 90% quantiles at z1 = 0.5:
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> est.predict(X[200:], u=[0.9, 0.5]).shape
-        (100, 2)
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=20).fit(X, Y["y2"])
+        >>> est.predict([[0.5]], u=[[0.1], [0.5], [0.9]]).round(1)
+        array([0.5, 1. , 2. ])
         """
         exog, affine = self._design(X)
-        ranks = self.results_._fitted.ranks(u, missing=True)
+        ranks = self._array_fit.read_ranks(u)
         if 1 not in (len(ranks), len(exog)) and len(ranks) != len(exog):
             raise InputError(
                 f"u holds {len(ranks)} ranks for {len(exog)} rows. Give one rank, or one for each."
             )
-        z = self.results_._fitted.map.predict(ranks, exog)
-        return self._shaped(affine.restore(z[:, None])[:, 0])
+        z = self._array_fit.quantiles(ranks, exog)
+        return self._shaped_as_y(affine.restore(z[:, None])[:, 0])
 
     def ranks(self, X: Covariates, y: ArrayLike) -> Array:
         """Each row's conditional vector rank: the inverse of `predict`.
@@ -235,16 +259,21 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Examples
         --------
+        At z1 = 0.5, this point is low in the first outcome and high in the second.
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> est.ranks(X[:1], est.predict(X[:1], [0.3, 0.6])).round(3)
-        array([[0.3, 0.6]])
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=6, random_state=0).fit(X[:300], Y[:300])
+        >>> u = est.ranks([[0.5]], [[-0.9, 1.6]])
+        >>> u.round(1)
+        array([[0.2, 0.8]])
+        >>> est.predict([[0.5]], u).round(3)
+        array([[-0.9,  1.6]])
         """
-        z, exog, _ = self._rows(X, y)
-        return self._shaped(self.results_._fitted.map.ranks(z, exog)[0])
+        z, exog, _ = self._standardised(X, y)
+        return self._shaped_as_y(self._array_fit.ranks(z, exog))
 
     def sample(
         self,
@@ -269,24 +298,28 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Examples
         --------
+        The probability that y2 exceeds 1, at a low and a high z1:
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> est.sample(X[:3], 50).shape
-        (3, 50, 2)
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=6, random_state=0).fit(X[:300], Y[:300])
+        >>> draws = est.sample([[0.1], [0.8]], size=2000)
+        >>> (draws[:, :, 1] > 1).mean(axis=1).round(1)
+        array([0.2, 0.7])
         """
-        (exog, affine), size = self._design(X), _options.count("size", size, 1)
-        seed = self.random_state if random_state is None else random_state
-        rng: Any = seed if isinstance(seed, np.random.Generator) else check_random_state(seed)
-        fit = self.results_._fitted.map
-        draws, step = np.empty((len(exog), size, fit.grid.d)), max(_DRAWS_AT_ONCE // size, 1)
-        for start in range(0, len(exog), step):
-            x = np.repeat(exog[rows := slice(start, start + step)], size, axis=0)
-            z = fit.predict(fit.grid.law.sample(len(x), rng), x)
-            draws[rows] = affine.restore(z.reshape(-1, size, fit.grid.d), rows)
-        return self._shaped(draws)
+        exog, affine = self._design(X)
+        size = _options.count("size", size, 1)
+        seed = _options.whole(self.random_state if random_state is None else random_state)
+        rng = seed if isinstance(seed, np.random.Generator) else check_random_state(seed)
+        fit = self._array_fit
+        d = len(fit.outcomes)
+        draws = np.empty((len(exog), size, d))
+        for rows in chunks(len(exog), 2 * size, in_cache=True):
+            z = fit.draw(np.repeat(exog[rows], size, axis=0), rng)
+            draws[rows] = affine.restore(z.reshape(-1, size, d), rows)
+        return self._shaped_as_y(draws)
 
     def score(self, X: Covariates, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The mean log density of the outcomes: greater is better.
@@ -307,21 +340,26 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Examples
         --------
+        On held-out rows, a fine grid describes this curved cloud better than a coarse one.
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> est.score(X[200:], Y[200:]) > est.score(X[200:], Y[200:] + 1)
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> coarse = VQRRegressor(grid=2, random_state=0).fit(X[:300], Y[:300])
+        >>> fine = VQRRegressor(grid=8, random_state=0).fit(X[:300], Y[:300])
+        >>> fine.score(X[300:], Y[300:]) > coarse.score(X[300:], Y[300:])
         True
         """
-        z, exog, affine = self._rows(X, y)
-        sets = SmoothedSets(self.results_._fitted, self._smoothing.for_density())
-        logs = sets.log_density(sets.measure(z, exog)) - affine.log_volume
+        z, exog, affine = self._standardised(X, y)
+        sets = self._array_fit.smoothed(self._smoothing.for_density())
+        _, log_densities = sets.score_and_log_density(z, exog)
+        log_densities -= affine.log_volume  # the change of variables from z to y
         weights = _inputs.read_weights(sample_weight, len(z))
-        if not (kept := ~np.isnan(logs) & (weights > 0)).any():
+        kept = ~np.isnan(log_densities) & (weights > 0)
+        if not kept.any():
             raise InputError("score needs a row with all its outcomes; y has none.")
-        return float(np.average(logs[kept], weights=weights[kept]))
+        return float(np.average(log_densities[kept], weights=weights[kept]))
 
     def conformalize(
         self,
@@ -353,46 +391,75 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
         Examples
         --------
+        The outcomes lie along a parabola, and the regions leave out the hollow above its middle.
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> est.conformalize(X[200:], Y[200:], 0.8)
-        <LearnedRegions: 80%, calibrated on 100 rows>
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=6, random_state=0).fit(X[:300], Y[:300])
+        >>> regions = est.conformalize(X[300:], Y[300:], level=0.8)
+        >>> regions.contains([[0.5], [0.5]], [[0.0, 0.5], [0.0, 2.0]])
+        array([ True, False])
         """
         check_is_fitted(self)
         check_choice("method", method, ["density", "ranks"])
-        level, fitted = _options.probability("level", level), self.results_._fitted
-        bandwidth = self._smoothing.for_regions(level)
-        family = Contours(fitted) if method == "ranks" else SmoothedSets(fitted, bandwidth)
-        return LearnedRegions(copy.copy(self), family, method, level, X, y, sample_weight)
+        level = _options.probability("level", level)
+        fit = self._array_fit
+        if method == "ranks":
+            sets: NestedSets = fit.contours()
+        else:
+            sets = fit.smoothed(self._smoothing.for_regions(level))
+        return LearnedRegions(copy.copy(self), sets, method, level, X, y, sample_weight)
 
     def _check_options(self) -> None:
         _options.flag("shape", self.shape)
         if isinstance(self.degree, str):
             check_choice("degree", self.degree, ["auto"])
-        if self.learner is not None and (
-            isinstance(self.learner, type)
-            or not all(hasattr(self.learner, name) for name in ("fit", "predict", "get_params"))
-            or (hasattr(self.learner, "__sklearn_tags__") and is_classifier(self.learner))
-        ):
-            raise InputError(
-                "learner must be a scikit-learn regressor, such as "
-                f"HistGradientBoostingRegressor(), or None; got {self.learner!r}."
-            )
+        if self.learner is not None:
+            _inputs.check_learner(self.learner)
+
+    @property
+    def _model_options(self) -> dict[str, Any]:
+        """The options that go to `VQR` as they are."""
+        return {"reference": self.reference, "grid": self.grid, "scale": self.scale}
+
+    def _learn(
+        self,
+        X: Any,
+        Y: Array,
+        weights: Array | None,
+        names: list[str],
+        folds: Array | None,
+        rng: np.random.RandomState,
+        monitor: Monitor,
+    ) -> tuple[Features, Training]:
+        """The features for new rows, and the fitted rows' own. A linear fit has no `folds`."""
+        if folds is None:
+            covariates = getattr(self, "feature_names_in_", range(X.shape[1]))
+            return linear_training(X, covariates, Y, weights, names, rng)
+        _try_options(Y, names, self.degree, self._model_options)
+        for_learner = weights if weights is not None and takes_weights(self.learner) else None
+        n_jobs = _options.workers(self.n_jobs)
+        fitting = CrossFitting(self.learner, X, for_learner, folds, rng, n_jobs, monitor)
+        return learned_training(fitting, Y, weights, names, self.shape)
+
+    @property
+    def _array_fit(self) -> ArrayFit:
+        return ArrayFit(self.results_)
 
     def _design(self, X: Covariates) -> tuple[Array, Affine]:
+        """New rows' design, and the map from their standardised outcomes to the raw ones."""
         check_is_fitted(self)
         return self._features(_inputs.read_covariates(self, X, self._linear, reset=False))
 
-    def _rows(self, X: Covariates, y: ArrayLike) -> tuple[Array, Array, Affine]:
+    def _standardised(self, X: Covariates, y: ArrayLike) -> tuple[Array, Array, Affine]:
         """New rows' standardised outcomes, their design, and the map that standardised them."""
         exog, affine = self._design(X)
-        Y = _inputs.read_outcomes(y, exog, self.results_._fitted.design.outcomes)
+        Y = _inputs.read_outcomes(y, len(exog), self._array_fit.outcomes)
         return affine.standardise(Y), exog, affine
 
-    def _shaped(self, values: Array) -> Array:
+    def _shaped_as_y(self, values: Array) -> Array:
         return values[..., 0] if self._flat else values
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
+import warnings
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
 from sklearn.model_selection import check_cv
 from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
@@ -17,30 +19,59 @@ from sklearn.utils.validation import validate_data
 from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._types import Array, ArrayLike
+from vqrmodels.learn import _containers
 
 Covariates: TypeAlias = ArrayLike | sparse.spmatrix | sparse.csr_array
-"""Rows x covariates: an array, a sparse matrix, or a pandas or polars frame."""
+"""An array, a sparse matrix or a frame; or, for a learner, any sequence with an item a row."""
 
-_LEAST_FOLDS = 3
-_MOST_LINEAR = 30
-_TAIL = 0.005
+LARGEST_SEED = 2**31 - 1
+_LEAST_FOLDS = 3  # two are left out at once, and one must remain to learn from
+_TAIL = 0.005  # the share of the values on each side that does not count towards their range
+
+
+def check_learner(learner: Any) -> None:
+    """Refuse anything but an instance of a regressor."""
+    is_estimator = not isinstance(learner, type) and all(
+        hasattr(learner, name) for name in ("fit", "get_params")
+    )
+    if is_estimator and hasattr(learner, "__sklearn_tags__"):
+        # An ensemble that chooses its last stage when it is fitted has no `predict` until then.
+        predicts = is_regressor(learner) or hasattr(learner, "predict")
+        is_usable = predicts and not is_classifier(learner)
+    else:
+        is_usable = is_estimator and hasattr(learner, "predict")
+    if not is_usable:
+        raise InputError(
+            "learner must be a scikit-learn regressor, such as "
+            f"HistGradientBoostingRegressor(), or None; got {learner!r}."
+        )
 
 
 def read_covariates(estimator: BaseEstimator, X: Covariates, linear: bool, reset: bool) -> Any:
-    """For a `linear` fit, a dense array of finite numbers. For a learner, frames as they are."""
+    """For a `linear` fit, a dense array of finite numbers. For a learner, X as it is.
+
+    Only nested lists and sparse formats are converted, to what rows can be taken from. With
+    `reset` the estimator records X's columns, and otherwise X is checked against that record.
+    """
     if linear:
-        _refuse_for_linear(X)
-        found = validate_data(estimator, X, reset=reset, dtype=np.float64, accept_sparse="csr")
-        return found.toarray() if sparse.issparse(found) else found
-    if hasattr(X, "columns"):
+        _refuse_categories(X)
+        values = validate_data(estimator, X, reset=reset, dtype=np.float64, accept_sparse="csr")
+        return values.toarray() if sparse.issparse(values) else values
+    if _containers.is_frame(X):
         return validate_data(estimator, X, reset=reset, skip_check_array=True)
-    return validate_data(
-        estimator, X, reset=reset, dtype=None, accept_sparse="csr", ensure_all_finite=False
-    )
+    dimensions = _containers.dimensions(X)
+    expects_columns = not reset and hasattr(estimator, "n_features_in_")
+    if dimensions in (0, 2) or expects_columns:  # scikit-learn explains what is wrong with a scalar
+        return validate_data(
+            estimator, X, reset=reset, dtype=None, accept_sparse="csr", ensure_all_finite=False
+        )
+    return X
 
 
-def _refuse_for_linear(X: Any) -> None:
-    for name, dtype in X.dtypes.items() if isinstance(X, pd.DataFrame) else ():
+def _refuse_categories(X: Any) -> None:
+    if not isinstance(X, pd.DataFrame):
+        return
+    for name, dtype in X.dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
             raise InputError(
                 f"The covariate {name!r} holds categories, and learner=None is linear in X. "
@@ -48,29 +79,25 @@ def _refuse_for_linear(X: Any) -> None:
             )
 
 
-def take(X: Any, rows: Array) -> Any:
-    """Some rows, by position, in the same container."""
-    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
-
-
 def outcome_names(y: Any) -> list[str] | None:
     """The outcomes' names, where they have distinct ones of text."""
-    names: list[Any] = list(y.columns) if hasattr(y, "columns") else [getattr(y, "name", None)]
-    named = all(isinstance(name, str) and name for name in names)
-    return names if named and len(set(names)) == len(names) else None
+    is_frame = _containers.is_frame(y)
+    names: list[Any] = _containers.column_names(y) if is_frame else [getattr(y, "name", None)]
+    are_text = all(isinstance(name, str) and name for name in names)
+    return names if are_text and len(set(names)) == len(names) else None
 
 
-def read_outcomes(y: Any, X: Any, names: list[str] | None = None) -> Array:
-    """(rows, d). New rows, for the fitted outcomes' `names`, may have missing values."""
+def read_outcomes(y: Any, rows: int, names: list[str] | None = None) -> Array:
+    """y as (rows, d). New rows, for the fitted outcomes' `names`, may have missing values."""
     if y is None:
         raise InputError("VQRRegressor requires y to be passed, but the target y is None.")
-    if names is not None and set(outcome_names(y) or ()) >= set(names) and hasattr(y, "columns"):
-        y = y[names]
+    if names is not None and _containers.is_frame(y) and set(outcome_names(y) or ()) >= set(names):
+        y = _containers.select(y, names)
     finite = True if names is None else "allow-nan"
     Y = check_array(y, dtype=np.float64, ensure_2d=False, ensure_all_finite=finite, input_name="y")
     Y = Y.reshape(len(Y), -1)
-    if len(Y) != X.shape[0]:
-        raise InputError(f"y has {len(Y)} rows and X has {X.shape[0]}. Give one for each.")
+    if len(Y) != rows:
+        raise InputError(f"y has {len(Y)} rows and X has {rows}. Give one for each.")
     if names is not None and Y.shape[1] != len(names):
         raise InputError(f"y has {Y.shape[1]} outcome(s), but the fit has {len(names)}: {names}.")
     return Y
@@ -100,19 +127,21 @@ def read_groups(groups: ArrayLike | None, rows: int) -> Array | None:
     return labels
 
 
-def read_folds(cv: Any, X: Any, Y: Array, groups: Array | None, kept: Array, rng: Any) -> Array:
+def read_folds(
+    cv: Any, X: Any, Y: Array, groups: Array | None, kept: Array, rng: np.random.RandomState
+) -> Array:
     """The fold of each row in `kept`, from zero. A number deals rows, or groups, at random."""
+    kept_groups = None if groups is None else groups[kept]
     if isinstance(cv, numbers.Real):
         count = _options.count("cv", cv, _LEAST_FOLDS)
-        folds = shuffled(len(kept), None if groups is None else groups[kept], rng) % count
+        folds = random_places(len(kept), kept_groups, rng) % count
     else:
-        folds, times = np.zeros((2, len(Y)), int)
-        for fold, (_, rows) in enumerate(check_cv(cv).split(X, Y, groups)):
-            folds[rows] = fold
-            times[rows] += 1
-        if (times != 1).any():
-            raise InputError("cv must hold every row out exactly once, as KFold and GroupKFold do.")
-        folds = pd.factorize(folds[kept])[0]
+        splitter = check_cv(cv)
+        if is_unseeded_splitter(splitter):
+            splitter = seeded_splitter(splitter, rng.randint(LARGEST_SEED))
+        folds = pd.factorize(_folds_of(splitter, X, Y, groups)[kept])[0]
+        if kept_groups is not None:
+            _refuse_split_groups(folds, kept_groups)
     if folds.max() + 1 < _LEAST_FOLDS:
         raise InputError(
             f"Cross-fitting needs at least {_LEAST_FOLDS} folds, and there are {folds.max() + 1}. "
@@ -121,7 +150,46 @@ def read_folds(cv: Any, X: Any, Y: Array, groups: Array | None, kept: Array, rng
     return folds
 
 
-def shuffled(rows: int, groups: Array | None, rng: np.random.RandomState) -> Array:
+def is_unseeded_splitter(cv: Any) -> bool:
+    """Whether `cv` is a splitter that shuffles, and has no seed of its own."""
+    shuffles = hasattr(cv, "random_state") and getattr(cv, "shuffle", True)
+    return bool(shuffles) and cv.random_state is None
+
+
+def seeded_splitter(cv: Any, seed: int) -> Any:
+    """A copy with that seed. The user's splitter stays as it is."""
+    cv = copy.copy(cv)
+    cv.random_state = seed
+    return cv
+
+
+def _folds_of(splitter: Any, X: Any, Y: Array, groups: Array | None) -> Array:
+    """The number of the split that holds each row out."""
+    folds = np.zeros(len(Y), int)
+    times_held_out = np.zeros(len(Y), int)
+    with warnings.catch_warnings():
+        # `_refuse_split_groups` finds out whether that did any harm.
+        warnings.filterwarnings("ignore", "The groups parameter is ignored")
+        for fold, (_, rows) in enumerate(splitter.split(X, Y, groups)):
+            folds[rows] = fold
+            times_held_out[rows] += 1
+    if (times_held_out != 1).any():
+        raise InputError("cv must hold every row out exactly once, as KFold and GroupKFold do.")
+    return folds
+
+
+def _refuse_split_groups(folds: Array, groups: Array) -> None:
+    folds_per_group = pd.Series(folds).groupby(pd.factorize(groups)[0]).nunique()
+    split = int((folds_per_group > 1).sum())
+    if split:
+        raise InputError(
+            f"cv puts the rows of {split} of the {len(folds_per_group)} groups in different folds, "
+            "so the learner would see their outcomes through each other. Give cv a number of "
+            "folds, or a splitter that keeps groups together, such as GroupKFold."
+        )
+
+
+def random_places(rows: int, groups: Array | None, rng: np.random.RandomState) -> Array:
     """Each row's place in a random order of the rows, or of their groups."""
     units = np.arange(rows) if groups is None else pd.factorize(groups)[0]
     return rng.permutation(units.max() + 1)[units]
@@ -138,34 +206,10 @@ class Bounds:
     @classmethod
     def of(cls, values: Array, margin: float) -> Bounds:
         """Around all but the outermost values, with `margin` times that range on either side."""
-        tails = [np.quantile(v[np.isfinite(v)], [_TAIL, 0.5, 1 - _TAIL]) for v in values.T]
-        low, median, high = np.reshape(tails, (-1, 3)).T
+        levels = [_TAIL, 0.5, 1 - _TAIL]
+        quantiles = [np.quantile(column[np.isfinite(column)], levels) for column in values.T]
+        low, median, high = np.reshape(quantiles, (-1, 3)).T
         return cls(low - margin * (high - low), median, high + margin * (high - low))
 
     def __call__(self, values: Array) -> Array:
         return np.clip(np.where(np.isnan(values), self.median, values), self.low, self.high)
-
-
-def numeric_columns(X: Any) -> list[int]:
-    """The covariates that can also enter linearly beside the learner; none if they are many."""
-    if sparse.issparse(X):
-        return []
-    kinds = (_column(X, j) for j in range(X.shape[1]))
-    found = [j for j, v in enumerate(kinds) if pd.api.types.is_numeric_dtype(v.dtype)]
-    found = [j for j in found if np.isfinite(numbers_of(X, [j])).any()]
-    return found if len(found) <= _MOST_LINEAR else []
-
-
-def numbers_of(X: Any, columns: list[int]) -> Array:
-    """Those columns as floats."""
-    found = np.empty((X.shape[0], len(columns)))
-    for place, j in enumerate(columns):
-        found[:, place] = _column(X, j).to_numpy(float, na_value=np.nan)
-    return found
-
-
-def _column(X: Any, j: int) -> pd.Series:
-    if isinstance(X, pd.DataFrame):
-        return X.iloc[:, j]
-    column = X[:, j]
-    return pd.Series(column.toarray().ravel() if sparse.issparse(X) else np.asarray(column))

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vqrmodels import _tables
-from vqrmodels._results.distribution.calibration import conformal_threshold
-from vqrmodels._results.distribution.regions import Family, row_volumes
+from vqrmodels._results.distribution.calibration import Calibrated
+from vqrmodels._results.distribution.nested_sets import NestedSets
 from vqrmodels._types import Array, ArrayLike
 from vqrmodels.learn._inputs import Covariates, read_weights
 
@@ -16,7 +15,7 @@ if TYPE_CHECKING:
     from vqrmodels.learn._estimator import VQRRegressor
 
 
-class LearnedRegions:
+class LearnedRegions(Calibrated):
     """Regions calibrated on held-out rows. Get them from `VQRRegressor.conformalize`.
 
     A new row that is exchangeable with those rows falls in its region with a probability of at
@@ -33,30 +32,29 @@ class LearnedRegions:
     --------
     >>> from vqrmodels import datasets
     >>> from vqrmodels.learn import VQRRegressor
-    >>> data = datasets.simulate_banana(300, seed=0)
-    >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-    >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-    >>> regions = est.conformalize(X[200:], Y[200:], level=0.9)
-    >>> regions.level, regions.nobs
-    (0.9, 100)
+    >>> data = datasets.simulate_banana(600, seed=0)
+    >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+    >>> est = VQRRegressor(grid=6, random_state=0).fit(X[:300], Y[:300])
+    >>> est.conformalize(X[300:], Y[300:], level=0.8)
+    <LearnedRegions: 80%, calibrated on 300 rows>
     """
 
     def __init__(
         self,
         estimator: VQRRegressor,
-        family: Family,
+        sets: NestedSets,
         method: str,
         level: float,
         X: Covariates,
         y: ArrayLike,
         sample_weight: ArrayLike | None,
     ) -> None:
-        self._estimator, self._family, self._fitted = estimator, family, estimator.results_._fitted
+        self._estimator = estimator
+        self._sets = sets
+        self.method = method
         scores = self._scores(X, y)
-        weights = read_weights(sample_weight, len(scores))
-        kept = ~np.isnan(scores) & (weights > 0)
-        self.level, self.method, self.nobs = level, method, int(kept.sum())
-        self._threshold = conformal_threshold(scores[kept], weights[kept], level)
+        weights = None if sample_weight is None else read_weights(sample_weight, len(scores))
+        super().__init__(scores, weights, level, method, estimator._array_fit.outcomes)
 
     def contains(self, X: Covariates, y: ArrayLike) -> Array:
         """Whether each row's outcomes lie in the region at its covariates.
@@ -73,14 +71,17 @@ class LearnedRegions:
 
         Examples
         --------
+        The share of new rows that their 80% regions hold:
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> regions = est.conformalize(X[200:], Y[200:], level=0.9)
-        >>> int(regions.contains(X[200:], Y[200:]).sum())
-        91
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=6, random_state=0).fit(X[:300], Y[:300])
+        >>> regions = est.conformalize(X[300:], Y[300:], level=0.8)
+        >>> new = datasets.simulate_banana(1000, seed=1)
+        >>> print(regions.contains(new[["z1"]].to_numpy(), new[["y1", "y2"]]).mean().round(1))
+        0.8
         """
         return self._scores(X, y) <= self._threshold
 
@@ -98,18 +99,19 @@ class LearnedRegions:
 
         Examples
         --------
+        The outcomes are harder to predict at a high z1, so the region there is larger.
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> regions = est.conformalize(X[200:], Y[200:], level=0.9)
-        >>> regions.volume(X[:4]).shape
-        (4,)
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=6, random_state=0).fit(X[:300], Y[:300])
+        >>> regions = est.conformalize(X[300:], Y[300:], level=0.8)
+        >>> regions.volume([[0.1], [0.9]]).round(1)
+        array([1.2, 2.2])
         """
         exog, affine = self._estimator._design(X)
-        standard = row_volumes(self._fitted, self._family, self._threshold, exog)
-        return standard * np.exp(affine.log_volume)
+        return self._sets.volumes(self._threshold, exog) * np.exp(affine.log_volume)
 
     def boundary(self, X: Covariates) -> list[Array]:
         """Points of each row's edge: the ends of intervals, closed curves, or a cloud for d > 2.
@@ -127,32 +129,25 @@ class LearnedRegions:
 
         Examples
         --------
+        For one outcome, the ends of its 80% prediction interval at z1 = 0.5:
+
         >>> from vqrmodels import datasets
         >>> from vqrmodels.learn import VQRRegressor
-        >>> data = datasets.simulate_banana(300, seed=0)
-        >>> X, Y = data[["z1"]], data[["y1", "y2"]]
-        >>> est = VQRRegressor(grid=4, random_state=0).fit(X[:200], Y[:200])
-        >>> regions = est.conformalize(X[200:], Y[200:], level=0.9)
-        >>> (edge,) = regions.boundary(X[:1])
-        >>> edge.shape[1]
-        2
+        >>> data = datasets.simulate_banana(600, seed=0)
+        >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
+        >>> est = VQRRegressor(grid=20, random_state=0).fit(X[:300], Y["y2"][:300])
+        >>> regions = est.conformalize(X[300:], Y["y2"][300:], level=0.8, method="ranks")
+        >>> (ends,) = regions.boundary([[0.5]])
+        >>> ends.ravel().round(1)
+        array([0.5, 2. ])
         """
         exog, affine = self._estimator._design(X)
-        edges = (self._family.outline(self._threshold, x) for x in exog)
-        return [affine.restore(edge[None], slice(i, i + 1))[0] for i, edge in enumerate(edges)]
+        edges = []
+        for i, row in enumerate(exog):
+            standardised = self._sets.outline(self._threshold, row)
+            edges.append(affine.restore(standardised[None], slice(i, i + 1))[0])
+        return edges
 
     def _scores(self, X: Covariates, y: ArrayLike) -> Array:
-        z, exog, _ = self._estimator._rows(X, y)
-        return self._family.score(z, exog)
-
-    def _repr_html_(self) -> str:
-        facts = {
-            "Outcomes": ", ".join(self._fitted.design.outcomes),
-            "Level": f"{100 * self.level:g}%",
-            "Method": self.method,
-            "Calibration rows": f"{self.nobs:,}",
-        }
-        return _tables.display("Conformal prediction regions", facts)
-
-    def __repr__(self) -> str:
-        return f"<LearnedRegions: {100 * self.level:g}%, calibrated on {self.nobs} rows>"
+        z, exog, _ = self._estimator._standardised(X, y)
+        return self._sets.score(z, exog)

@@ -147,10 +147,11 @@ class PyomoBackend:
         from pyomo.environ import SolverFactory
 
         deadline = Deadline(time_limit)
-        patience = Deadline(None if time_limit is None else time_limit + _GRACE_SECONDS)
+        with_grace = Deadline(None if time_limit is None else time_limit + _GRACE_SECONDS)
 
         def work() -> Outcome:
             if time_limit is not None:
+                # The name lets later solves see whether this one was left behind, still running.
                 threading.current_thread().name = _THREAD_NAME
             solver = SolverFactory(self.name, **self._keywords)
             keywords = self._limited({**self._options, **options}, deadline.remaining())
@@ -165,8 +166,8 @@ class PyomoBackend:
             return Outcome(status, condition)
 
         try:
-            with _turn(deadline), _output.restored_on_error():
-                return work() if time_limit is None else patience.run(work)
+            with _exclusive_use_of_pyomo(deadline), _output.restored_on_error():
+                return work() if time_limit is None else with_grace.run(work)
         except Expired:
             return Outcome("time_limit")
 
@@ -177,7 +178,9 @@ class PyomoBackend:
         family = self.name.removesuffix("_direct").removesuffix("_persistent")
         if family in _WHOLE_SECONDS:
             seconds = math.ceil(seconds)
-        if (own := _TIME_OPTIONS.get(family)) is not None:
+        own = _TIME_OPTIONS.get(family)
+        if own is not None:
+            # The user may have set that option too, in any case of letters. The lower limit holds.
             own = next((name for name in options if name.lower() == own.lower()), own)
             if own not in options or float(options[own]) > seconds:
                 options[own] = seconds
@@ -185,7 +188,7 @@ class PyomoBackend:
 
 
 @contextlib.contextmanager
-def _turn(deadline: Deadline) -> Iterator[None]:
+def _exclusive_use_of_pyomo(deadline: Deadline) -> Iterator[None]:
     """Wait until no other solve is inside Pyomo, not even one that was left behind."""
     deadline.wait_until(lambda: _PYOMO_LOCK.acquire(blocking=False))
     try:

@@ -82,14 +82,16 @@ class Cbc(BuiltinBackend):
             command += ["-primalSimplex", "-presolve", "off", "-dualSimplex", "-primalSimplex"]
             command += ["-saveSolution", "solution.bin"]
             command += ["-solution", "solution.txt", "-quit"]
-            return _read(folder, *_process.run(command, folder, deadline, log=log))
+            code, output = _process.run(command, folder, deadline, log=log)
+            return _read(folder, code, output)
 
 
 def _pulps_folder() -> Path | None:
     pulp = _process.package_folder("pulp")
     system = {"win32": "win", "darwin": "osx"}.get(sys.platform, sys.platform)
     is_arm = system == "linux" and platform.machine() in ("aarch64", "arm64")
-    chip = "arm64" if is_arm else "i64" if sys.maxsize > 2**32 else "i32"
+    intel = "i64" if sys.maxsize > 2**32 else "i32"
+    chip = "arm64" if is_arm else intel
     return pulp and pulp / "solverdir" / "cbc" / system / chip
 
 
@@ -97,9 +99,14 @@ BINARY = _process.Executable("cbc", _pulps_folder, probe="-quit")
 
 
 def _start(basis: Basis) -> str:
-    """The basis in MPS format, whose fields have fixed columns."""
+    """The basis in MPS format, whose fields have fixed columns.
+
+    An XL or XU line pairs a basic column with a row at its lower or upper bound. A UL line puts a
+    column at its upper bound. Other columns are at their lower bounds, and other rows are basic.
+    """
     lines = ["NAME"]
-    columns, rows = np.flatnonzero(basis.columns == BASIC), np.flatnonzero(basis.rows != BASIC)
+    columns = np.flatnonzero(basis.columns == BASIC)
+    rows = np.flatnonzero(basis.rows != BASIC)
     for column, row in zip(columns.tolist(), rows.tolist(), strict=True):
         lines.append(f" {'XU' if basis.rows[row] == UPPER else 'XL'} z{column:<8} r{row}")
     lines += [f" UL z{column:<8} _dummy_" for column in np.flatnonzero(basis.columns == UPPER)]
@@ -107,9 +114,10 @@ def _start(basis: Basis) -> str:
 
 
 def _read(folder: Path, code: int, output: str) -> Answer:
-    text, binary = folder / "solution.txt", folder / "solution.bin"
+    text = folder / "solution.txt"
+    binary = folder / "solution.bin"
     if code or not text.exists() or not binary.exists():
-        return Outcome("failed", f"exit code {code}: {_process.last_words(output)}"), None
+        return Outcome("failed", f"exit code {code}: {_process.output_tail(output)}"), None
     with text.open() as file:
         message = file.readline().partition(" - ")[0].strip()
     if message.startswith("Stopped") and "Result - Stopped on time" in output:
@@ -122,4 +130,6 @@ def _read(folder: Path, code: int, output: str) -> Answer:
     content = binary.read_bytes()
     rows, columns = np.frombuffer(content, np.intc, count=2)
     numbers = np.frombuffer(content, float, offset=2 * rows.itemsize)[1:]
-    return outcome, LinearSolution(numbers[2 * rows :][:columns], numbers[rows : 2 * rows])
+    duals = numbers[rows : 2 * rows]
+    values = numbers[2 * rows :][:columns]
+    return outcome, LinearSolution(values, duals)

@@ -60,23 +60,26 @@ class Glpk(BuiltinBackend):
             run = functools.partial(
                 _process.run, folder=folder, deadline=deadline, environment=_environment(executable)
             )
+            # Each option is first tried alone on a trivial program, so that an error can name it.
             (folder / "empty.lp").write_text("min\n z\nst\n z >= 0\nend\n")
             for words in given:
                 code, output = run([executable, "--lp", "empty.lp", "--check", *words])
                 if code:
                     raise InputError(
                         f"GLPK does not accept the option {' '.join(words)!r}: "
-                        f"{_process.last_words(output)}"
+                        f"{_process.output_tail(output)}"
                     )
                 command += words
             _mps.write(folder / "program.mps", _magnified(form), deadline)
             if (basis := completed_basis(form, deadline)) is not None:
                 (folder / "start.txt").write_text(_start(basis))
-                answer = _read(folder, *run([*command, "--ini", "start.txt"], log=log))
-                if answer[0].status in ("optimal", "time_limit"):
-                    return answer
+                code, output = run([*command, "--ini", "start.txt"], log=log)
+                outcome, solution = _read(folder, code, output)
+                if outcome.status in ("optimal", "time_limit"):
+                    return outcome, solution
                 (folder / "solution.txt").unlink(missing_ok=True)
-            return _read(folder, *run(command, log=log))
+            code, output = run(command, log=log)
+            return _read(folder, code, output)
 
 
 def _cmeels_folder() -> Path | None:
@@ -116,15 +119,17 @@ def _start(basis: Basis) -> str:
 def _read(folder: Path, code: int, output: str) -> Answer:
     path = folder / "solution.txt"
     if code or not path.exists():
-        return Outcome("failed", f"exit code {code}: {_process.last_words(output)}"), None
+        return Outcome("failed", f"exit code {code}: {_process.output_tail(output)}"), None
     records = [line.split() for line in path.read_text().splitlines()]
-    # The statuses are primal and dual for the simplex, and a single one for interior point.
+    # A record is the solution's status (s), a row (i) or a column (j). The statuses are primal and
+    # dual for the simplex, and a single one for interior point. Among them, f is feasible, n is
+    # proved infeasible, and o is optimal.
     statuses = next(record[4:-1] for record in records if record[0] == "s")
     if statuses in (["f", "f"], ["o"]):
         values = np.array([record[-2] for record in records if record[0] == "j"], dtype=float)
         duals = np.array([record[-1] for record in records if record[0] == "i"], dtype=float)
         return Outcome("optimal"), LinearSolution(values / _MAGNIFICATION, duals / _MAGNIFICATION)
-    message = _process.last_words(output.partition("Time used")[0])
+    message = _process.output_tail(output.partition("Time used")[0])
     if "TIME LIMIT EXCEEDED" in output:
         return Outcome("time_limit", message), None
     if statuses[0] == "n":

@@ -120,7 +120,10 @@ def _run(
     def work() -> T:
         # HiGHS keeps a scheduler per calling thread, so a new thread may set `threads` afresh.
         try:
-            _pass_program(highs, *((form, None) if basis is None else squared(form, basis)))
+            if basis is None:
+                _pass_program(highs, form, None)
+            else:
+                _pass_program(highs, *squared(form, basis))
             if stopped.is_set():
                 raise Expired
             highs.run()
@@ -145,7 +148,8 @@ def _set_option(highs: Any, name: str, value: object) -> None:
         value = float(value)
     if type(value) is not kind:
         raise InputError(f"The HiGHS option {name!r} must be of type {kind.__name__}: {value!r}.")
-    if value != value or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+    is_nan = value != value
+    if is_nan or highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
         raise InputError(f"HiGHS does not accept {value!r} for its option {name!r}.")
 
 
@@ -168,14 +172,15 @@ def _pass_program(highs: Any, form: MatrixForm, basis: Basis | None) -> None:
         start = highspy.HighsBasis()
         start.col_status = [statuses[code] for code in basis.columns.tolist()]
         start.row_status = [statuses[code] for code in basis.rows.tolist()]
-        start.alien = False
+        start.alien = False  # it is square, so HiGHS need not factorise it just to check that
         highs.setBasis(start)
 
 
 def _basis(highs: Any, form: MatrixForm) -> Basis | None:
     import highspy
 
-    found, (rows, columns) = highs.getBasis(), form.matrix.shape
+    found = highs.getBasis()
+    rows, columns = form.matrix.shape  # without any that `squared` added
     codes = {highspy.HighsBasisStatus.kBasic: BASIC, highspy.HighsBasisStatus.kUpper: UPPER}
     basis = Basis(
         np.array([codes.get(status, LOWER) for status in found.col_status[:columns]]),
@@ -193,5 +198,6 @@ def _answer(highs: Any, form: MatrixForm) -> Answer:
     if form.constraints and not solution.dual_valid:
         return Outcome("failed", "HiGHS has no duals"), None
     rows, columns = form.matrix.shape
-    values, duals = solution.col_value[:columns], solution.row_dual[:rows]
+    values = solution.col_value[:columns]
+    duals = solution.row_dual[:rows]
     return outcome, LinearSolution(np.array(values), np.array(duals))

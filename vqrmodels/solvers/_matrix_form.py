@@ -53,28 +53,14 @@ class MatrixForm:
 def compile_program(program: ConcreteModel, deadline: Deadline) -> MatrixForm:
     """The matrix form of a linear program with one objective."""
     with collector_paused():
-        variables: list[Any] = []
-        column_of: dict[int, int] = {}
-        states = [np.zeros((0, 3))]
-        blocks = (block.values() for block in program.component_objects(Var))
-        for batch in _batches(chain.from_iterable(blocks), deadline):
-            column_of.update(zip(map(id, batch), count(len(variables))))
-            variables += batch
-            states.append(_states(batch))
-        constraints: list[Any] = []
-        bodies: list[Any] = []
-        sides = [np.zeros((0, 2))]
-        for batch in _batches(program.component_data_objects(Constraint, active=True), deadline):
-            low, body, high = zip(*[row.to_bounded_expression(True) for row in batch], strict=True)
-            constraints += batch
-            bodies += body
-            sides.append(np.array([low, high], dtype=float).T)
+        variables, column_of, states = _read_variables(program, deadline)
+        constraints, bodies, sides = _read_constraints(program, deadline)
         (objective,) = program.component_data_objects(Objective, active=True)
         matrix, offsets = _stack(bodies, column_of, deadline)
         cost, _ = _stack([objective.expr], column_of, deadline)
-    state = np.concatenate(states)
-    (lower, upper), start = _limits(state[:, :2]), state[:, 2].copy()
-    row_lower, row_upper = _limits(np.concatenate(sides))
+    lower, upper = _limits(states[:, :2])
+    start = states[:, 2].copy()
+    row_lower, row_upper = _limits(sides)
     return MatrixForm(
         cost=int(objective.sense) * cost.toarray().ravel(),
         matrix=matrix,
@@ -87,6 +73,36 @@ def compile_program(program: ConcreteModel, deadline: Deadline) -> MatrixForm:
         variables=variables,
         constraints=constraints,
     )
+
+
+def _read_variables(
+    program: ConcreteModel, deadline: Deadline
+) -> tuple[list[Any], dict[int, int], Array]:
+    """The variables, the column of each by its `id`, and their `_states`."""
+    variables: list[Any] = []
+    column_of: dict[int, int] = {}
+    states = [np.zeros((0, 3))]
+    blocks = (block.values() for block in program.component_objects(Var))
+    for batch in _batches(chain.from_iterable(blocks), deadline):
+        column_of.update(zip(map(id, batch), count(len(variables))))
+        variables += batch
+        states.append(_states(batch))
+    return variables, column_of, np.concatenate(states)
+
+
+def _read_constraints(
+    program: ConcreteModel, deadline: Deadline
+) -> tuple[list[Any], list[Any], Array]:
+    """The active constraints, their expressions, and their two bounds; NaN for one they lack."""
+    constraints: list[Any] = []
+    bodies: list[Any] = []
+    sides = [np.zeros((0, 2))]
+    for batch in _batches(program.component_data_objects(Constraint, active=True), deadline):
+        low, body, high = zip(*[row.to_bounded_expression(True) for row in batch], strict=True)
+        constraints += batch
+        bodies += body
+        sides.append(np.array([low, high], dtype=float).T)
+    return constraints, bodies, np.concatenate(sides)
 
 
 def _batches(items: Iterable[Any], deadline: Deadline) -> Iterator[list[Any]]:
@@ -112,13 +128,17 @@ def _stack(
     expressions: list[Any], column_of: dict[int, int], deadline: Deadline
 ) -> tuple[sparse.csr_array, Array]:
     """The coefficients of linear expressions, a row each, and their constants."""
-    sums, constants = [], np.zeros(len(expressions))
+    sums = []
+    constants = np.zeros(len(expressions))
     for row, expression in enumerate(expressions):
         deadline.check()
         terms, constants[row] = _monomials(expression)
         sums.append(terms)
-    data, indices = [np.zeros(0)], [np.zeros(0, np.int32)]
+    data = [np.zeros(0)]
+    indices = [np.zeros(0, np.int32)]
     for batch in _batches(chain.from_iterable(sums), deadline):
+        # A monomial's arguments are its coefficient and its variable, so the two alternate here.
+        # There may be millions, which is why `map` takes the place of comprehensions.
         factors = list(chain.from_iterable(map(attrgetter("args"), batch)))
         coefficients = factors[::2]
         if set(map(type, coefficients)) != {float}:  # a parameter, say

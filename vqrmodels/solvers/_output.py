@@ -33,7 +33,8 @@ def destination() -> list[object]:
 @contextlib.contextmanager
 def restored_on_error() -> Iterator[None]:
     """If the block raises, send output where it went before."""
-    streams, copies = (sys.stdout, sys.stderr), {}
+    streams = (sys.stdout, sys.stderr)
+    copies = {}
     for descriptor in _descriptors():
         with contextlib.suppress(OSError):
             copies[descriptor] = os.dup(descriptor)

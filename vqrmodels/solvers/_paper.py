@@ -49,7 +49,8 @@ def primal(
 
     from vqrmodels.solvers._program import collector_paused, dot, products
 
-    (n, p), m = exog.shape, len(grid)
+    n, p = exog.shape
+    m = len(grid)
     names = ("mean_independence", "restricted_independence")
     with collector_paused():
         model = _indexed_model("VQR primal", m, n, p)
@@ -84,8 +85,10 @@ def dual(
 
     from vqrmodels.solvers._program import collector_paused, dot, products
 
-    (n, p), m = exog.shape, len(grid)
+    n, p = exog.shape
+    m = len(grid)
     both = _moments(exog, row_mass, grid_mass, blocks)
+    # The dual's matrix is the transpose of the primal's, whose columns run over i within k.
     each_row = sparse.hstack([sparse.identity(n)] * m)
     matrix = sparse.csr_array(sparse.vstack([each_row, *(part.matrix for part in both)]).T)
     scores = (grid @ endog.T).tolist()
@@ -109,20 +112,31 @@ def dual(
 def _moments(
     exog: Matrix, row_mass: Array, grid_mass: Array, blocks: Blocks | None
 ) -> tuple[_Moments, _Moments]:
-    """The constraints of mean independence: on the free terms, and on the restricted ones."""
-    (n, p), m = exog.shape, len(grid_mass)
+    """The constraints of mean independence: on the free terms, and on the restricted ones.
+
+    For a function f on the grid and a term x, the constraint is E[f(U) x] = E[f(U)] E[x]. A free
+    term has one for the indicator of each grid point, and a restricted term for each of its basis.
+    """
+    n, p = exog.shape
+    m = len(grid_mass)
+    if blocks is None:
+        blocks = [(np.arange(p), None)]
     x = sparse.csr_array(exog.T)
-    free, restricted = ([_Moments([], sparse.csr_array((0, m * n)), np.zeros(0))] for _ in "fr")
-    for columns, basis in [(np.arange(p), None)] if blocks is None else blocks:
+    no_constraints = _Moments([], sparse.csr_array((0, m * n)), np.zeros(0))
+    free = [no_constraints]
+    restricted = [no_constraints]
+    for columns, basis in blocks:
         terms = np.arange(p)[columns]
         functions = sparse.identity(m) if basis is None else sparse.csr_array(basis.T)
-        (free if basis is None else restricted).append(
-            _Moments(
-                [(k, j) for k in range(functions.shape[0]) for j in terms.tolist()],
-                sparse.kron(functions, x[terms], format="csr"),
-                np.kron(functions @ grid_mass, x[terms] @ row_mass),
-            )
+        moments = _Moments(
+            labels=[(k, j) for k in range(functions.shape[0]) for j in terms.tolist()],
+            matrix=sparse.kron(functions, x[terms], format="csr"),
+            targets=np.kron(functions @ grid_mass, x[terms] @ row_mass),
         )
+        if basis is None:
+            free.append(moments)
+        else:
+            restricted.append(moments)
     return _joined(free), _joined(restricted)
 
 

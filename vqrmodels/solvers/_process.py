@@ -40,7 +40,9 @@ class Executable:
         environment: Callable[[str], Mapping[str, str] | None] = lambda path: None,
     ) -> None:
         """`bundled` gives pip's folder, and `probe` is an argument that makes it exit at once."""
-        self._name, self._bundled, self._probe = name, bundled, probe
+        self._name = name
+        self._bundled = bundled
+        self._probe = probe
         self._environment = environment
         self._working: set[str] = set()
 
@@ -59,6 +61,7 @@ class Executable:
                 yield os.path.abspath(path)
 
     def _fault(self, path: str) -> str | None:
+        """Why a binary does not run, or None if it does."""
         if path not in self._working:
             try:
                 code, output = run(
@@ -72,7 +75,7 @@ class Executable:
             except Expired:
                 return f"no answer in {_PROBE_SECONDS} s"
             if code:
-                return f"exit code {code}: {last_words(output)}"
+                return f"exit code {code}: {output_tail(output)}"
             self._working.add(path)
         return None
 
@@ -84,11 +87,10 @@ def arguments(solver: str, prefix: str, options: Mapping[str, Any]) -> list[list
         flag = prefix + name.lstrip("-")
         if not name.strip("- "):
             raise InputError(f"{name!r} is not the name of a {solver} option.")
+        is_number = isinstance(value, Real) and value is not False and math.isfinite(value)
         if value is True:
             words.append([flag])
-        elif isinstance(value, str | os.PathLike) or (
-            isinstance(value, Real) and value is not False and math.isfinite(value)
-        ):
+        elif is_number or isinstance(value, str | os.PathLike):
             words.append([flag, str(value)])
         else:
             raise InputError(
@@ -152,7 +154,7 @@ def run(
             process.wait()
 
 
-def last_words(output: str) -> str:
+def output_tail(output: str) -> str:
     """The end of a solver's output, on one line."""
     return " / ".join(line.strip() for line in output.strip().splitlines()[-3:])
 

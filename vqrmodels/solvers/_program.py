@@ -86,14 +86,13 @@ def build(lp: LinearProgram, deadline: Deadline) -> ConcreteModel:
             costs += _terms(lp.cost[span].astype(float), batch)
         model.objective = Objective(expr=LinearExpression(costs))
         model.rows = Constraint(RangeSet(0, rows - 1))
-        for row, sides in enumerate(
-            zip(products(lp.matrix, variables), lp.rhs.tolist(), strict=True)
-        ):
+        relations = zip(products(lp.matrix, variables), lp.rhs.tolist(), strict=True)
+        for row, sides in enumerate(relations):
             deadline.check()
-            is_equality = row < lp.equalities
-            model.rows[row] = (
-                EqualityExpression(sides) if is_equality else InequalityExpression(sides, False)
-            )
+            if row < lp.equalities:
+                model.rows[row] = EqualityExpression(sides)
+            else:
+                model.rows[row] = InequalityExpression(sides, strict=False)
         model.dual = Suffix(direction=Suffix.IMPORT)
     return model
 

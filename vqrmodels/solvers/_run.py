@@ -45,13 +45,24 @@ def solve(
             f"The time limit ran out in the solver {backend.name!r}. "
             "Raise time_limit, or use a coarser grid."
         )
-    values, duals = np.where(lp.cost < 0, lp.upper, 0.0), np.zeros(len(rows))
-    values[columns], duals[rows] = solution.values, solution.duals
+    return _with_empty(backend, lp, solution, rows, columns)
+
+
+def _with_empty(
+    backend: Backend, lp: LinearProgram, solution: LinearSolution, rows: Array, columns: Array
+) -> LinearSolution:
+    """The solution of `lp`, from that of the `rows` and `columns` that `_without_empty` kept."""
+    # An empty column goes to whichever bound its cost prefers, and an empty row has no price.
+    values = np.where(lp.cost < 0, lp.upper, 0.0)
+    duals = np.zeros(len(rows))
+    values[columns] = solution.values
+    duals[rows] = solution.duals
     for kind, found in (("values", values[columns]), ("duals", duals[rows])):
         if count := np.count_nonzero(~np.isfinite(found)):
             raise _failure(backend, f"left {count} of {len(found)} {kind} missing or not finite")
     if not np.isfinite(values).all():
         raise _failure(backend, "was given an unbounded program")
+    # An empty row's left-hand side is zero, so its right-hand side alone says whether it holds.
     violations = np.where(np.arange(len(rows)) < lp.equalities, np.abs(lp.rhs), -lp.rhs)
     if (violations[~rows] > FEASIBILITY_TOLERANCE).any():
         raise _failure(backend, "was given an infeasible program")
@@ -100,8 +111,14 @@ def _without_empty(lp: LinearProgram) -> tuple[LinearProgram, Array, Array]:
     columns = np.bincount(matrix.indices, minlength=matrix.shape[1]) > 0
     if not rows.any():
         # Solvers refuse an empty program, but must still check the options: pose z = 0.
-        zero = np.zeros(1)
-        return LinearProgram(zero + 1, sparse.csr_array([[1.0]]), zero, 1, zero + 1), rows, columns
+        trivial = LinearProgram(
+            cost=np.ones(1),
+            matrix=sparse.csr_array([[1.0]]),
+            rhs=np.zeros(1),
+            equalities=1,
+            upper=np.ones(1),
+        )
+        return trivial, rows, columns
     reduced = LinearProgram(
         cost=lp.cost[columns],
         matrix=matrix if rows.all() and columns.all() else matrix[rows][:, columns],
@@ -120,7 +137,8 @@ def _call(
         return backend.solve(model, options=options, time_limit=seconds, log=log)
 
     try:
-        if seconds is None or isinstance(backend, BuiltinBackend) or type(backend) is PyomoBackend:
+        keeps_to_limit = isinstance(backend, BuiltinBackend) or type(backend) is PyomoBackend
+        if seconds is None or keeps_to_limit:
             outcome = work()
         else:
             outcome = _supervised(work, Deadline(seconds + _GRACE_SECONDS))
@@ -135,7 +153,8 @@ def _call(
 
 def _supervised(work: Callable[[], Outcome], deadline: Deadline) -> Outcome:
     """Leave a third party's solve behind if it overruns, but not while it holds our output."""
-    before, ended = _output.destination(), threading.Event()
+    before = _output.destination()
+    ended = threading.Event()
 
     def watched() -> Outcome:
         try:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vqrmodels._inference.dependence import intersection
+from vqrmodels._inference.dependence import Inference, intersection
 from vqrmodels._results.diagnostics.moments import UNTESTED, Moments, Result, orthonormal
 from vqrmodels._types import Array
 
@@ -22,22 +22,29 @@ _LEAST_WITHIN = 10  # degrees of freedom
 def group_spread_test(moments: Moments, groups: Array, index: pd.Index) -> Result:
     """The test for rows that `groups` numbers and `index` labels. It does not weight them."""
     cells = _cells(moments, groups)
-    first, second = _pairs(moments, groups, cells, index)
+    units = groups if cells is None else cells
+    first, second = pairs_within(units, moments.fitted.inference, index)
     if len(first) < _LEAST_WITHIN:
         return UNTESTED
-    scores, groups = _sizes(moments, first, second), groups[first]
+    scores = pair_sizes(moments, first, second)
+    groups = groups[first]
     if cells is not None:  # a cluster's pairs may share their spread by chance, so they count once
         _, places, cells = np.unique(cells[first], return_index=True, return_inverse=True)
-        scores, groups = _means(scores, cells), groups[places]
+        scores = group_means(scores, cells)
+        groups = groups[places]
+    # A group with one score says nothing about the variance within groups.
     repeated = np.bincount(groups)[groups] > 1
-    scores, groups = scores[repeated], np.unique(groups[repeated], return_inverse=True)[1]
-    n, count = len(groups), len(np.unique(groups))
+    scores = scores[repeated]
+    groups = np.unique(groups[repeated], return_inverse=True)[1]
+    n = len(groups)
+    count = len(np.unique(groups))
     if count < 2 or n - count < _LEAST_WITHIN:
         return UNTESTED
     scores = orthonormal(scores, np.ones((n, 1)), np.full(n, 1 / n))
     if not (d := scores.shape[1]):
         return UNTESTED
-    between = min(np.sum(_means(scores, groups)[groups] ** 2) / (n * d), 1.0)  # Pillai's trace / d
+    # A one-way MANOVA. Pillai's trace over d has approximately a beta distribution.
+    between = min(np.sum(group_means(scores, groups)[groups] ** 2) / (n * d), 1.0)
     pvalue = special.betainc(d * (n - count) / 2, d * (count - 1) / 2, 1 - between)
     return Result.of_pvalue(pvalue, d * (count - 1))
 
@@ -54,29 +61,31 @@ def _cells(moments: Moments, groups: Array) -> Array | None:
     return None
 
 
-def _pairs(moments: Moments, groups: Array, cells: Array | None, index: pd.Index) -> list[Array]:
-    """Disjoint pairs of rows within each group or cell.
+def pairs_within(units: Array, inference: Inference, index: pd.Index) -> list[Array]:
+    """Disjoint pairs of rows within each unit, as their first rows and their second.
 
     Rows that may depend on each other pair with their neighbours, whose differences are nearly
     independent even in a persistent series. Others pair by a hash of their labels, so that sorting
     the data changes nothing.
     """
-    inference, units = moments.fitted.inference, groups if cells is None else cells
     within = np.arange(len(units), dtype=np.uint64)
     if inference.clusters is None and inference.maxlags is None:
         within = pd.util.hash_pandas_object(index).to_numpy()
     order = np.lexsort((within, units))
     ordered = units[order]
+    # Each row's place within its unit. Those at odd places pair with the row before.
     place = np.arange(len(order)) - np.searchsorted(ordered, ordered)
     seconds = np.flatnonzero(place % 2)
     return [order[seconds - 1], order[seconds]]
 
 
-def _sizes(moments: Moments, first: Array, second: Array) -> Array:
+def pair_sizes(moments: Moments, first: Array, second: Array) -> Array:
     """Half-normal scores of the pairs' differences, less what the formula's terms explain."""
-    fitted, rows = moments.fitted, moments.rows
+    fitted = moments.fitted
+    rows = moments.rows
     centre = fitted.map.predict(fitted.grid.law.centre[None], rows.exog) / fitted.spec.scale
-    residuals, spreads = rows.endog - centre, moments.spreads
+    residuals = rows.endog - centre
+    spreads = moments.spreads
     sizes = np.abs(residuals[first] - residuals[second]) / np.hypot(spreads[first], spreads[second])
     for column in sizes.T:
         typical = np.median(column[column > 0]) if column.any() else 1.0
@@ -88,6 +97,7 @@ def _sizes(moments: Moments, first: Array, second: Array) -> Array:
     return scores - terms @ np.linalg.lstsq(terms, scores, rcond=None)[0]
 
 
-def _means(values: Array, codes: Array) -> Array:
+def group_means(values: Array, codes: Array) -> Array:
+    """The columns' means in each group, (groups, columns)."""
     sums = np.column_stack([np.bincount(codes, column) for column in values.T])
     return sums / np.bincount(codes)[:, None]

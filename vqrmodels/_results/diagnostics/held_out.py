@@ -8,16 +8,75 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._data.selection import check_weights, read_weights
-from vqrmodels._data.table import Table, as_table
+from vqrmodels._data.table import InputTable, as_table
 from vqrmodels._errors import InputError, warn
-from vqrmodels._fit.specification import Data, weights_of
+from vqrmodels._fit.specification import ScaledRows, weights_of
 from vqrmodels._results.diagnostics.monotone import outcome_unit
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._types import ArrayLike, DataLike
 
 _SWAMPED = 1e10  # residual scales: rounding then reaches the fifth digit of one
 
 
-def usable_rows(fitted: Fitted, data: Any, weights: Any, method: str) -> tuple[Data, pd.Index]:
+class ScoreMethods:
+    """The part of `VQRResults` that compares fits on held-out rows."""
+
+    _fitted: Fitted
+
+    def score(
+        self, data: DataLike | None = None, *, weights: str | ArrayLike | None = None
+    ) -> float:
+        """The dual objective on some rows: lower is better.
+
+        On held-out rows it chooses between formulas with the same outcomes, grid and `scale`. On
+        the fitted rows, the default, it is ``objective + duality_gap * residual_scale``.
+
+        Parameters
+        ----------
+        data : frame or mapping, optional
+            Outcomes and covariates. Incomplete rows are left out.
+        weights : str or array_like, optional
+            A column of `data`, or its rows' weights.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        On new rows, the fit with z1 scores lower, and so better, than the fit without it.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> without = VQR.from_formula("y1 + y2 ~ 1", data, grid=4).fit()
+        >>> new = datasets.simulate_location_scale(1000, seed=1).data
+        >>> round(res.score(new), 2), round(without.score(new), 2)
+        (1.06, 1.11)
+        """
+        fitted = self._fitted
+        rows, index = usable_rows(fitted, data, weights, "score")
+        share = rows.weights / rows.weights.sum()
+        endog = rows.endog * fitted.spec.scale
+
+        residuals = np.abs(endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog))
+        sizes = share * np.max(residuals / outcome_unit(fitted), axis=1)
+        if sizes.max() > _SWAMPED:
+            label = index[[sizes.argmax()]].tolist()[0]
+            warn(
+                f"Row {label!r} lies so far out that the score, which is a mean, has no digits "
+                "left to compare fits by. Leave that row out of data."
+            )
+
+        # The dual objective is the mean of max_k (u_k'y - b_k'x) + sum_k mu_k b_k'x.
+        psi, _ = fitted.map.best(endog, rows.exog)
+        mean_potential = fitted.grid.mass @ fitted.map.potential(rows.exog.T @ share)
+        return float(share @ psi + mean_potential)
+
+
+def usable_rows(
+    fitted: Fitted, data: Any, weights: Any, method: str
+) -> tuple[ScaledRows, pd.Index]:
     """The complete rows of positive weight, in the transport's units, and their labels."""
     rows = fitted.rows(data, f"{method}() without data")
     assert rows.endog is not None
@@ -27,7 +86,9 @@ def usable_rows(fitted: Fitted, data: Any, weights: Any, method: str) -> tuple[D
         given = weights_of(fitted.spec.rows(method))
     else:
         named = isinstance(weights, str)
-        table = as_table(data) if named else Table({}, rows.index, isinstance(data, pd.DataFrame))
+        table = (
+            as_table(data) if named else InputTable({}, rows.index, isinstance(data, pd.DataFrame))
+        )
         read = read_weights(table, weights, None)
         given = np.ones(len(rows.index)) if read is None else read
     kept = ~(np.isnan(rows.endog).any(axis=1) | np.isnan(given))
@@ -37,23 +98,9 @@ def usable_rows(fitted: Fitted, data: Any, weights: Any, method: str) -> tuple[D
         )
     check_weights(given[kept], rows.index[kept], weights)
     used = np.flatnonzero(kept & (given > 0))
-    spec, endog, exog = fitted.spec, rows.endog[used], rows.exog[used]
+    spec = fitted.spec
+    endog = rows.endog[used]
+    exog = rows.exog[used]
     if data is not None and spec.dither is not None:  # as the fitted rows were
         endog = spec.dither.spread(spec.design, endog, exog, given[used])
-    return Data(endog / spec.scale, exog, given[used], spec.restriction), rows.index[used]
-
-
-def score(fitted: Fitted, data: Any, weights: Any) -> float:
-    """The mean of ``max_k (u_k'y - b_k'x) + sum_k mu_k b_k'x``."""
-    rows, index = usable_rows(fitted, data, weights, "score")
-    share, endog = rows.weights / rows.weights.sum(), rows.endog * fitted.spec.scale
-    psi = fitted.map.best(endog, rows.exog)[0]
-    residuals = np.abs(endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog))
-    sizes = share * np.max(residuals / outcome_unit(fitted), axis=1)
-    if sizes.max() > _SWAMPED:
-        warn(
-            f"Row {index[[sizes.argmax()]].tolist()[0]!r} lies so far out that the score, which is "
-            "a mean, has no digits left to compare fits by. Leave that row out of data."
-        )
-    charge = fitted.grid.mass @ fitted.map.potential(rows.exog.T @ share)
-    return float(share @ psi + charge)
+    return ScaledRows(endog / spec.scale, exog, given[used], spec.restriction), rows.index[used]

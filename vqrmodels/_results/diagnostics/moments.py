@@ -12,23 +12,26 @@ under 1 / s to the freer blocks' terms, does not feel the estimation: Neyman's C
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
-from vqrmodels._design.within import Within
-from vqrmodels._fit.specification import Data, weights_of
+from vqrmodels._chunks import chunks
+from vqrmodels._fit.specification import ScaledRows, weights_of
 from vqrmodels._grid.laws import even_cube
 from vqrmodels._inference.dependence import intersection
-from vqrmodels._results.diagnostics.least_squares import dense, groupings
-from vqrmodels._results.fitted import Fitted
+from vqrmodels._least_squares import Within
+from vqrmodels._matrices import dense, group_codes, indicators
+from vqrmodels._orthonormal import whitening
 from vqrmodels._types import Array
+
+if TYPE_CHECKING:
+    from vqrmodels._results.fitted import Fitted
 
 _DRAWS = 4096
 _SCORES = 8_000_000  # draws times grid points
 _GROUPS = 30  # fixed effects with so many levels serve as clusters
-_UNITS_AT_ONCE = 20_000
 _LEAST_SPREAD = 0.3
 
 
@@ -54,18 +57,24 @@ UNTESTED = Result(np.nan, 0, np.nan)
 class Moments:
     """Rows of positive weight, matched to the grid by a fit."""
 
-    def __init__(self, fitted: Fitted, rows: Data, held_out: bool) -> None:
-        self.fitted, self.rows, self.held_out = fitted, rows, held_out
+    def __init__(self, fitted: Fitted, rows: ScaledRows, held_out: bool) -> None:
+        self.fitted = fitted
+        self.rows = rows
+        self.held_out = held_out
         self.share = rows.weights / rows.weights.sum()
         self.constant = np.ones((len(self.share), 1))
-        self.groupings = groupings(fitted.design, rows.exog)
-        columns, first = fitted.design.dense_columns, fitted.design.n_formula
+        self.groupings = [
+            group_codes(rows.exog, dummies) for dummies in fitted.design.fixed_effects.values()
+        ]
+        columns = fitted.design.dense_columns
+        first = fitted.design.n_formula
         self.formula = self._added(dense(rows.exog, columns[:first]), self.constant)
         """The formula's terms, centred and orthonormal; `shifts` adds the dense shifts to them."""
         known = np.hstack([self.constant, self.formula])
         self.shifts = self._added(dense(rows.exog, columns[first:]), known)
 
     def _added(self, columns: Array, known: Array) -> Array:
+        """What `columns`, standardised, add to the orthonormal `known`."""
         columns = columns - columns[0]
         spread = np.sqrt(self.share @ (columns - self.share @ columns) ** 2)
         return orthonormal(columns / np.where(spread > 0, spread, 1), known, self.share, 1e-9)
@@ -76,10 +85,12 @@ class Moments:
 
         The fit's own plan splits the rows that tie between points, where rounding would choose.
         """
-        fitted, rows, n = self.fitted, self.rows, len(self.share)
+        fitted = self.fitted
+        rows = self.rows
+        n = len(self.share)
         if self.held_out and fitted.solution.epsilon is None:
             cells = fitted.map.best(rows.endog * fitted.spec.scale, rows.exog)[1]
-            return sparse.csr_array((np.ones(n), (np.arange(n), cells)), (n, fitted.grid.m))
+            return indicators(cells, fitted.grid.m)
         plan = sparse.csr_array(fitted.solution.plan(rows, fitted.grid).T)
         if plan.shape[0] > n:
             plan = plan[np.flatnonzero(weights_of(fitted.spec.rows("diagnostics")))]
@@ -88,7 +99,8 @@ class Moments:
     @cached_property
     def spreads(self) -> Array:
         """Each row's fitted spread in each outcome, over the mean row's, (n, d)."""
-        fitted, law = self.fitted, self.fitted.grid.law
+        fitted = self.fitted
+        law = self.fitted.grid.law
         ranges = np.empty(self.rows.endog.shape)
         for j in range(law.d):
             ends = np.tile(law.centre, (2, 1, 1))
@@ -100,11 +112,13 @@ class Moments:
 
     @cached_property
     def _precision(self) -> Array:
+        """The rows' weights over their fitted spreads, ``share / s(x)``, summing to one."""
         precision = self.share * np.mean(1 / self.spreads, axis=1)
         return precision / precision.sum()
 
     @cached_property
     def _within(self) -> Within:
+        """The within transformation under `_precision`; without fixed effects, it centres."""
         return Within(self.groupings or [np.zeros(len(self.share), np.int64)], self._precision)
 
     def beyond(self, columns: Array, terms: Array) -> Array:
@@ -119,7 +133,9 @@ class Moments:
         """The functions' projection under L on the first `size` of the basis; None is free."""
         if size is None:
             return table
-        basis, shares = self.fitted.spec.restriction.basis[:, :size], self._smoothed_plan
+        basis = self.fitted.spec.restriction.basis[:, :size]
+        shares = self._smoothed_plan
+        # L times the basis, without forming the m x m matrix L.
         weighted = (basis * shares.sum(axis=0)[:, None] - shares.T @ (shares @ basis)).T
         gram = weighted @ basis
         ridge = 1e-6 * (np.trace(gram) / size or 1.0)  # decides the directions that no draw crosses
@@ -130,12 +146,14 @@ class Moments:
     @cached_property
     def _smoothed_plan(self) -> Array:
         """An entropic plan P of draws at the mean row, for ``L = diag(P' 1) - P' P``."""
-        fitted, grid = self.fitted, self.fitted.grid
+        fitted = self.fitted
+        grid = self.fitted.grid
         x = (self.rows.exog.T @ self.share)[None]
         u = grid.law.from_cube(even_cube(grid.d, int(np.clip(_SCORES // grid.m, 512, _DRAWS))))
         y = fitted.map.predict(u, x) / fitted.spec.scale
         scores = y @ (grid.points - grid.points[0]).T - fitted.map.potential(x[0])
         scores -= scores.max(axis=1, keepdims=True)
+        # The smoothing is half the usual gap between a draw's best point and its next best.
         gap = -np.median(np.partition(scores, -2, axis=1)[:, -2])
         width = max(gap / 2, fitted.solution.epsilon or 0.0) or 1.0
         np.exp(np.maximum(scores / width, -50), out=scores)
@@ -147,12 +165,15 @@ class Moments:
 
         A fitted effect ties its group's ranks together, so its groups are the default clusters.
         """
-        inference, n = self.fitted.inference, len(self.share)
+        inference = self.fitted.inference
+        n = len(self.share)
         if not self.held_out and (clusters := inference.clusters) is not None:
             if clusters.ndim == 1:
                 return [(1, clusters)]
+            # Two-way clusters, by inclusion and exclusion, as in Cameron, Gelbach and Miller.
             return [(1, clusters[:, 0]), (1, clusters[:, 1]), (-1, intersection(*clusters.T))]
         if not self.held_out and inference.maxlags is not None:
+            # Serially dependent rows are clustered in consecutive blocks.
             window = inference.maxlags + 1
             return [(1, np.arange(n) // max(window, min(2 * window, n // 20)))]
         groups = max(self.groupings, key=lambda codes: len(np.unique(codes)), default=None)
@@ -162,12 +183,14 @@ class Moments:
         """Test the centred functions in `table` (m, k) against the orthonormal `h` (n, l)."""
         nothing = self.constant[:, :0]
         g = orthonormal(self.plan @ table, nothing, self.share)
-        df, weighted = g.shape[1] * h.shape[1], h * self.share[:, None]
+        df = g.shape[1] * h.shape[1]
+        weighted = h * self.share[:, None]
         if not df:
             return UNTESTED
         moments = weighted.T @ g
         if self.ways:
             return _dependent(g, weighted, float(np.sum(moments**2)), self.ways)
+        # The score statistic: g has unit variance, so the moments' covariance is that of h.
         statistic = np.sum(moments * np.linalg.solve(weighted.T @ weighted, moments))
         return Result.of_statistic(float(statistic), df)
 
@@ -178,16 +201,18 @@ def _dependent(g: Array, h: Array, squares: float, ways: list[tuple[int, Array]]
     Only products of different units' sums enter, so the level holds with more moments than units
     (Chen and Qin 2010), where a covariance matrix could not be inverted.
     """
-    df, n = g.shape[1] * h.shape[1], len(g)
-    covariance, own = np.zeros((df, df)), 0.0
+    df = g.shape[1] * h.shape[1]
+    covariance = np.zeros((df, df))
+    own = 0.0
     for sign, codes in ways:
-        members = sparse.csr_array((np.ones(n), (codes, np.arange(n))))
-        for start in range(0, members.shape[0], _UNITS_AT_ONCE):
-            units = members[start : start + _UNITS_AT_ONCE]
+        members = sparse.csr_array(indicators(codes, codes.max() + 1).T)
+        for part in chunks(members.shape[0], df):
+            units = members[part]
             sums = np.hstack([units @ sparse.diags(column) @ h for column in g.T])
             covariance += sign * (sums.T @ sums)
             own += sign * float(np.sum(np.sum(sums**2, axis=1) ** 2))
-    mean, variance = np.trace(covariance), np.sum(covariance**2) - own
+    mean = np.trace(covariance)
+    variance = np.sum(covariance**2) - own
     if not variance > 1e-12 * own:
         return UNTESTED
     shape = float(np.clip((mean**2 - own) / variance, 1, df))  # Satterthwaite's degrees of freedom
@@ -197,9 +222,5 @@ def _dependent(g: Array, h: Array, squares: float, ways: list[tuple[int, Array]]
 
 def orthonormal(columns: Array, known: Array, share: Array, least: float = 1e-4) -> Array:
     """What `columns` add to the orthonormal `known`, as orthonormal columns, the largest first."""
-    if not columns.shape[1]:
-        return columns
     rest = columns - known @ (known.T * share @ columns)
-    triangle = np.linalg.qr(rest * np.sqrt(share)[:, None], mode="r")
-    _, sizes, axes = np.linalg.svd(triangle, full_matrices=False)
-    return rest @ (axes[sizes > least].T / sizes[sizes > least])
+    return rest @ whitening(rest * np.sqrt(share)[:, None], least)

@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from vqrmodels._chunks import chunks
 from vqrmodels._design import Point
 from vqrmodels._errors import warn
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import Array
+from vqrmodels._types import Array, Matrix
 
 MARKED = 0.03
 """The share of pairs of grid points in violation past which we warn. Noise alone reverses some
 neighbours, but they are few among all pairs."""
 _MOST_POINTS = 600
-_PAIRS_AT_ONCE = 2**16
+# A prediction for many rows narrows them down in three steps, so its check has a fixed cost.
+_MOST_SCREENED = 20_000
+_MOST_SORTED = 2000
+_MOST_CHECKED = 32
 
 
 def outcome_unit(fitted: Fitted) -> Array:
@@ -24,7 +30,7 @@ def outcome_unit(fitted: Fitted) -> Array:
     return fitted.solution.coordinates.unit * fitted.spec.scale
 
 
-def at_nodes(fitted: Fitted, exog: Array, nodes: Array) -> Iterator[Array]:
+def at_nodes(fitted: Fitted, exog: Matrix, nodes: Array) -> Iterator[Array]:
     """For each design row, Q at `nodes` less its trend and shifts, in usual residuals."""
     beta = fitted.grid.gradient(nodes) @ fitted.map.varying / fitted.solution.coordinates.unit
     for x in fitted.map.split(exog)[0]:
@@ -35,11 +41,15 @@ def violations(quantiles: Array, nodes: Array) -> Array:
     """For each node, the share of the others that it is in violation with; see `at_nodes`."""
     u = nodes - nodes.mean(axis=0)
     u /= np.sqrt(np.mean(u**2))
-    own, ones = np.einsum("ij,ij->i", quantiles, u), np.ones(len(u))
+    # (Q_i - Q_k)'(u_i - u_k) = Q_i'u_i + Q_k'u_k - Q_i'u_k - u_i'Q_k, as one matrix product.
+    own = np.einsum("ij,ij->i", quantiles, u)
+    ones = np.ones(len(u))
     left = np.column_stack([own, ones, -quantiles, -u])
     right = np.vstack([ones, own, u.T, quantiles.T])
-    blocks = np.array_split(left, len(u) ** 2 // _PAIRS_AT_ONCE + 1)
-    counts = [np.count_nonzero(block @ right < -1e-9, axis=1) for block in blocks]
+    counts = [
+        np.count_nonzero(left[part] @ right < -1e-9, axis=1)
+        for part in chunks(len(u), 2 * len(u), in_cache=True)
+    ]
     return np.concatenate(counts) / (len(u) - 1)
 
 
@@ -49,17 +59,59 @@ def some(size: int, most: int) -> Array:
 
 
 def some_nodes(fitted: Fitted) -> Array:
+    """The grid's nodes, or on a large grid a fixed random choice of them."""
     return fitted.grid.nodes[some(fitted.grid.m, _MOST_POINTS)]
 
 
 def checked_point(fitted: Fitted, at: Any) -> Point:
     """The design row for a user's `at`, with a warning if the fit is far from monotone there."""
-    point, nodes = fitted.design.point(at), some_nodes(fitted)
-    share = violations(next(at_nodes(fitted, point.x[None], nodes)), nodes).mean()
-    if share > MARKED:
-        warn(
-            f"The fit is not monotone at {point.values}: {share:.0%} of the pairs of grid points "
-            "are in the wrong order, so it is no quantile function there. Move `at` towards the "
-            "bulk of the data, use a more flexible formula, or pass rearrange=True where offered."
-        )
+    point = fitted.design.point(at)
+    _warn_of_violations(fitted, point.x[None], [str(point.values)])
     return point
+
+
+def check_rows(fitted: Fitted, exog: Matrix, index: pd.Index) -> None:
+    """Warn as `checked_point` does, for design rows that `index` labels.
+
+    Quantiles are linear in the row, so the rows at which they are monotone form a convex set. The
+    rows furthest from the fitted ones leave it first, and only those are checked.
+    """
+    if not exog.shape[0]:
+        return
+    rows = _of_highest_leverage(fitted, exog)
+    if len(rows):
+        _warn_of_violations(
+            fitted, exog[rows], [f"row {label!r}" for label in index[rows].tolist()]
+        )
+
+
+def _of_highest_leverage(fitted: Fitted, exog: Matrix) -> Array:
+    """The positions of a few distinct, complete rows, those of highest leverage first."""
+    stride = math.ceil(exog.shape[0] / _MOST_SCREENED)
+    terms, location = fitted.map.split(exog[::stride])
+    # The terms are orthonormal over the fitted rows, so leverage is a row's squared length in them.
+    leverage = np.sum(terms**2, axis=1)
+    complete = np.flatnonzero(np.isfinite(leverage) & np.isfinite(location).all(axis=1))
+    if len(complete) > _MOST_SORTED:
+        complete = complete[np.argpartition(-leverage[complete], _MOST_SORTED)[:_MOST_SORTED]]
+    furthest = complete[np.lexsort([complete, -leverage[complete]])]
+    # Repeats of one row must not use up the checks.
+    furthest = furthest[~pd.DataFrame(terms[furthest]).duplicated().to_numpy()]
+    return stride * furthest[:_MOST_CHECKED]
+
+
+def _warn_of_violations(fitted: Fitted, exog: Matrix, places: Sequence[str]) -> None:
+    """One warning, for the worst of the design rows. `places` describes each to the user."""
+    nodes = some_nodes(fitted)
+    shares = np.array([violations(each, nodes).mean() for each in at_nodes(fitted, exog, nodes)])
+    failures = np.count_nonzero(shares > MARKED)
+    if not failures:
+        return
+    worst = int(np.argmax(shares))
+    others = f" (and at least {failures - 1} more)" if failures > 1 else ""
+    warn(
+        f"The fit is not monotone at {places[worst]}{others}: {shares[worst]:.0%} of the pairs of "
+        "grid points are in the wrong order, so it is no quantile function there. Choose "
+        "covariates nearer the bulk of the data, use a more flexible formula, or pass "
+        "rearrange=True to predict or quantile_surface."
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from vqrmodels._grid.base import Grid
-from vqrmodels._results.diagnostics.least_squares import dense
+from vqrmodels._matrices import dense
 from vqrmodels._results.diagnostics.moments import Moments, Result, orthonormal
 from vqrmodels._types import Array
 
@@ -20,7 +20,8 @@ ROWS_PER_DIRECTION = 30
 
 def rank_tests(moments: Moments) -> dict[str, Result]:
     """Tests of low-order polynomials of the ranks against the constant, the terms, and curves."""
-    grid, rule = moments.fitted.grid, moments.fitted.spec.restriction
+    grid = moments.fitted.grid
+    rule = moments.fitted.spec.restriction
     table = _rank_features(grid)
     most = min(_MOST_DIRECTIONS, len(moments.share) // ROWS_PER_DIRECTION + 1)
     terms = np.hstack([moments.formula, moments.shifts])
@@ -40,12 +41,15 @@ def _imposed(moments: Moments, table: Array, blocks: list[tuple[Array, int | Non
 
     There only the rest can differ from zero. New rows inherit the noise of the solved part.
     """
-    fitted, statistic = moments.fitted, 0.0
+    fitted = moments.fitted
+    statistic = 0.0
     for h, size in (block for block in blocks if block[0].shape[1]):
         solved = moments.fitted_part(table, size)
         if not moments.held_out:
             statistic += float(np.nan_to_num(moments.test(table - solved, h).statistic))
             continue
+        # A new row's moment has its own sampling variance, plus that of the fit. In these
+        # eigenbases both are diagonal.
         inherited, axes = np.linalg.eigh(solved.T * fitted.grid.mass @ solved)
         weighted = h * moments.share[:, None]
         own, directions = np.linalg.eigh(weighted.T @ weighted)
@@ -75,6 +79,7 @@ def _polynomials(variables: Array) -> Array:
     ranks = pd.DataFrame(variables).rank().to_numpy() * 2 / (len(variables) + 1) - 1
     kept: list[Array] = []
     for column in ranks.T:
+        # Skip a variable whose ranks repeat another's, as those of a monotone transformation do.
         new = all(abs(column @ other) < 0.999 * (other @ other) for other in kept)
         if new and np.ptp(column) > 0 and len(kept) < _MOST_VARIABLES:
             kept.append(column)

@@ -19,7 +19,9 @@ _FEW_MOMENTS = 40
 def restriction_tests(moments: Moments, index: pd.Index) -> dict[str, Result]:
     """A test for each restriction that the fit has. `index` labels the rows."""
     fitted = moments.fitted
-    rule, d, nothing = fitted.spec.restriction, fitted.grid.d, moments.constant[:, :0]
+    rule = fitted.spec.restriction
+    d = fitted.grid.d
+    nothing = moments.constant[:, :0]
     tests = {}
     if rule.constant is not None:
         table = _dropped(moments, rule.constant)
@@ -38,6 +40,7 @@ def restriction_tests(moments: Moments, index: pd.Index) -> dict[str, Result]:
 
 
 def _test(moments: Moments, size: int | None, h: Array) -> Result:
+    """Test what a subspace of `size` functions leaves out against as much of `h` as rows allow."""
     table = _dropped(moments, size)
     most = min(_MOST_MOMENTS // max(table.shape[1], 1), len(h) // ROWS_PER_DIRECTION)
     return moments.test(table, h[:, : most + 1])

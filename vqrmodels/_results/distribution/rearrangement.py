@@ -6,12 +6,13 @@ import numpy as np
 from scipy import optimize
 from scipy.spatial import KDTree
 
+from vqrmodels._chunks import chunks
 from vqrmodels._fit.estimation import Settings, estimate
-from vqrmodels._fit.specification import Data
+from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.scattered import Scattered
 from vqrmodels._results.diagnostics.monotone import outcome_unit, violations
-from vqrmodels._results.distribution.level_sets import is_pairwise
+from vqrmodels._results.distribution.nested_sets import is_pairwise
 from vqrmodels._results.distribution.volumes import read, tabulate
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._runtime.compiled import kernel
@@ -20,7 +21,6 @@ from vqrmodels._types import Array, Matrix
 
 _MOST_ASSIGNED = 2000  # the assignment solver holds a dense square matrix
 _SORTS = 8
-_NODES_AT_ONCE = 2000
 _TIE = 1e-10
 
 
@@ -29,14 +29,18 @@ def rearranged(fitted: Fitted, u: Array, exog: Matrix) -> Array:
 
     Shifts move all of a row's quantiles alike, so rows that differ only in them share the change.
     """
-    grid, quantiles, unit = fitted.grid, fitted.map.predict(u, exog), outcome_unit(fitted)
+    grid = fitted.grid
+    quantiles = fitted.map.predict(u, exog)
+    unit = outcome_unit(fitted)
     complete = np.flatnonzero(~np.isnan(quantiles).any(axis=1))
     if not len(complete):
         return quantiles
-    u, (x, location) = np.broadcast_to(u, quantiles.shape), fitted.map.split(exog)
+    u = np.broadcast_to(u, quantiles.shape)
+    x, location = fitted.map.split(exog)
     location = np.broadcast_to(location * fitted.spec.scale, quantiles.shape)
     distinct, which = np.unique(x if len(x) == 1 else x[complete], axis=0, return_inverse=True)
     which = np.broadcast_to(which.ravel(), len(complete))
+    # The positions of the rows that share each distinct row of terms.
     groups = np.split(complete[np.argsort(which)], np.cumsum(np.bincount(which))[:-1])
     table = tabulate(fitted.map, grid.nodes) / unit
     for rows, terms in zip(groups, distinct, strict=True):
@@ -48,6 +52,7 @@ def rearranged(fitted: Fitted, u: Array, exog: Matrix) -> Array:
             change = (_matched(grid, values) - values) * unit
         if change.any():
             quantiles[rows] += _interpolated(grid, change, u[rows])
+        # With one outcome, keep the interpolation monotone between the nodes too.
         if grid.d == 1:
             low, high = _neighbours(grid, values * unit + change, u[rows]) + location[rows]
             quantiles[rows] = np.clip(quantiles[rows], low, high)
@@ -64,11 +69,14 @@ def _neighbours(grid: Grid, steps: Array, u: Array) -> Array:
 def _matched(grid: Grid, values: Array) -> Array:
     """The mean of the `values` that the optimal plan sends to each node, which is monotone."""
     if grid.d == 1 and np.ptp(grid.mass) == 0:
+        # In one dimension, optimal transport is sorting.
         return np.sort(values, axis=0)[grid.nodes[:, 0].argsort().argsort()]
     if grid.m <= _MOST_ASSIGNED and np.ptp(grid.mass) == 0:
+        # Between equal masses, it is the assignment problem.
         gains = (grid.nodes - grid.law.centre) @ values.T
         return values[optimize.linear_sum_assignment(gains, maximize=True)[1]]
-    data = Data(values, np.ones((grid.m, 1)), grid.mass)
+    # In general it is a fit with no covariates, followed by the barycentric projection.
+    data = ScaledRows(values, np.ones((grid.m, 1)), grid.mass)
     nodes = Scattered(grid.law, grid.nodes, grid.mass, grid.nodes, grid.label)
     plan = estimate(data, nodes, Settings(), Monitor()).plan(data, nodes)
     return plan @ values / plan.sum(axis=1)[:, None]
@@ -87,10 +95,11 @@ def _exchanged(grid: Grid, values: Array) -> Array:
             order = np.argsort(table[..., axis], axis, kind="stable")
             table = np.take_along_axis(table, order[..., None], axis)
     columns = np.ascontiguousarray(table.reshape(values.shape).T)
-    u, waiting = np.ascontiguousarray((grid.nodes / grid.spread.mean()).T), np.ones(grid.m, bool)
+    u = np.ascontiguousarray((grid.nodes / grid.spread.mean()).T)
+    waiting = np.ones(grid.m, bool)
     while waiting.any():
-        for start in range(0, grid.m, _NODES_AT_ONCE):  # so that Ctrl-C lands
-            _exchange(columns, u, waiting, start, min(start + _NODES_AT_ONCE, grid.m))
+        for nodes in chunks(grid.m, grid.m):  # so that Ctrl-C lands
+            _exchange(columns, u, waiting, nodes.start, nodes.stop)
     return columns.T
 
 
@@ -102,7 +111,10 @@ def _exchange(values: Array, u: Array, waiting: Array, start: int, stop: int) ->
         if waiting[i]:
             products[:] = 0.0
             for axis in range(len(u)):
-                q, at, own, place = values[axis], u[axis], values[axis, i], u[axis, i]
+                q = values[axis]
+                at = u[axis]
+                own = values[axis, i]
+                place = u[axis, i]
                 for k in range(len(products)):
                     products[k] += (q[k] - own) * (at[k] - place)
             worst = products.argmin()
@@ -114,7 +126,10 @@ def _exchange(values: Array, u: Array, waiting: Array, start: int, stop: int) ->
 
 
 def _interpolated(grid: Grid, values: Array, u: Array) -> Array:
-    """Exact at a node, and continuous: a neighbour's weight fades to zero as it drops out."""
+    """Shepard's inverse-distance interpolation, over the nearest nodes.
+
+    It is exact at a node, and continuous: a neighbour's weight fades to zero as it drops out.
+    """
     count = min(2 ** min(grid.d, 4) + 1, grid.m)
     distances, near = KDTree(grid.nodes / grid.spread).query(u / grid.spread, k=count)
     closeness = 1 / np.maximum(distances, 1e-100)

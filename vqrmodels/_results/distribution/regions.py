@@ -8,32 +8,102 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from vqrmodels import _options, _tables
 from vqrmodels._data.selection import check_weights, read_weights
-from vqrmodels._data.table import Table, as_table
+from vqrmodels._data.table import InputTable, as_table
 from vqrmodels._design import Point
-from vqrmodels._errors import InputError, check_choice, warn
-from vqrmodels._fit.specification import weights_of
-from vqrmodels._grid.laws import NormalLaw, even_cube
-from vqrmodels._results.diagnostics.monotone import checked_point, some
-from vqrmodels._results.distribution.calibration import conformal_threshold
-from vqrmodels._results.distribution.contours import Contours
-from vqrmodels._results.distribution.level_sets import LevelSets, is_pairwise
+from vqrmodels._errors import InputError, check_choice
+from vqrmodels._results.diagnostics.monotone import checked_point
+from vqrmodels._results.distribution import volumes
+from vqrmodels._results.distribution.calibration import Calibrated, model_threshold
+from vqrmodels._results.distribution.nested_sets import Contours, LevelSets, NestedSets, is_pairwise
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import Array, ArrayLike, DataLike, Matrix, PointLike
+from vqrmodels._types import Array, ArrayLike, DataLike, PointLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_VOLUME_POINTS = 2**13
-_CHECKED_ROWS = 1000
-_SHORTFALL = 0.1
 
-Family = Contours | LevelSets
-"""Nested sets: those where a score is at most a threshold."""
+class RegionMethods:
+    """The part of `VQRResults` that gives prediction regions."""
+
+    _fitted: Fitted
+
+    def region(self, level: float, at: PointLike | None = None, *, method: str = "ranks") -> Region:
+        """The set that holds the outcomes with probability `level`, according to the fit.
+
+        On new rows it tends to cover less; `conformalize` corrects that.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1.
+        at : mapping or one-row frame, optional
+            Raw covariates; those left out take their medians or modes.
+        method : {"ranks", "density"}
+            "ranks" gives the quantiles of the central ranks: one piece, without holes. "density"
+            gives the outcomes of highest `density`, which leaves out hollows but is noisier.
+
+        Returns
+        -------
+        Region
+            With `contains`, `volume`, `boundary` and `plot`.
+
+        Examples
+        --------
+        Where half of the outcomes lie, at z1 = 0.5:
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> region = res.region(0.5, {"z1": 0.5})
+        >>> region.boundary.agg(["min", "max"]).round(1)
+              y1   y2
+        min  0.1 -1.2
+        max  2.4  1.2
+        """
+        return region(self._fitted, level, checked_point(self._fitted, at), method)
+
+    def conformalize(
+        self,
+        data: DataLike,
+        level: float,
+        *,
+        method: str = "ranks",
+        weights: str | ArrayLike | None = None,
+    ) -> ConformalRegions:
+        """Split-conformal regions, which cover new rows with probability at least `level`.
+
+        Parameters
+        ----------
+        data : frame or mapping
+            Outcomes and covariates that the fit has not seen. Incomplete rows are left out.
+        level, method
+            As for `region`.
+        weights : str or array_like, optional
+            A column of `data`, or its rows' sampling weights. Coverage is then of the population
+            that the weights stand for.
+
+        Returns
+        -------
+        ConformalRegions
+            With `contains`, `volume` and `region`.
+
+        Examples
+        --------
+        Calibrate on some unseen rows, and see how many of the others their 90% regions hold.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> unseen = datasets.simulate_location_scale(2000, seed=1).data
+        >>> regions = res.conformalize(unseen[:1000], 0.9)
+        >>> print(regions.contains(unseen[1000:]).mean().round(2))
+        0.9
+        """
+        return ConformalRegions(self._fitted, data, level, method, weights)
 
 
 class Region:
@@ -59,10 +129,14 @@ class Region:
     """
 
     def __init__(
-        self, fitted: Fitted, family: Family, point: Point, level: float, threshold: float
+        self, fitted: Fitted, sets: NestedSets, point: Point, level: float, threshold: float
     ) -> None:
-        self._fitted, self._family, self._x, self._threshold = fitted, family, point.x, threshold
-        self.level, self.at = level, dict(point.values)
+        self.level = level
+        self.at = dict(point.values)
+        self._fitted = fitted
+        self._sets = sets
+        self._row = point.x
+        self._threshold = threshold
 
     def contains(self, y: ArrayLike | DataLike) -> bool | pd.Series:
         """Whether outcomes lie in the region. A point with a missing value does not.
@@ -100,12 +174,16 @@ class Region:
 
         Examples
         --------
+        The least and greatest value of each outcome in the region:
+
         >>> from vqrmodels import VQR, datasets
         >>> data = datasets.simulate_banana(300, seed=0)
         >>> results = VQR.from_formula("y1 + y2 ~ z1", data[:200], grid=4).fit()
-        >>> region = results.region(0.5, {"z1": 0.5})
-        >>> list(region.boundary.columns)
-        ['y1', 'y2']
+        >>> edge = results.region(0.5, {"z1": 0.5}).boundary
+        >>> edge.agg(["min", "max"]).round(1)
+              y1   y2
+        min -1.7  0.4
+        max  1.5  2.0
         """
         return pd.DataFrame(self._edge.copy(), columns=self._fitted.design.outcomes)
 
@@ -121,24 +199,17 @@ class Region:
 
         Examples
         --------
+        The area that it takes to hold 30% and 60% of the outcomes:
+
         >>> from vqrmodels import VQR, datasets
         >>> data = datasets.simulate_banana(300, seed=0)
         >>> results = VQR.from_formula("y1 + y2 ~ z1", data[:200], grid=4).fit()
-        >>> results.region(0.3).volume < results.region(0.6).volume
-        True
+        >>> [round(results.region(level).volume, 1) for level in (0.3, 0.6)]
+        [1.1, 3.2]
         """
-        if is_pairwise(self._fitted):
-            return float(row_volumes(self._fitted, self._family, self._threshold, self._x[None])[0])
-        edge, d = self._edge[~np.isnan(self._edge[:, 0])], self._fitted.grid.d
-        if not len(edge) or not np.ptp(edge, axis=0).all():
-            return 0.0
-        centre, spread = edge.mean(axis=0), edge.std(axis=0)
-        standard = (edge - centre) / spread
-        shape = (1 + 1 / d) * standard.T @ standard / len(edge) + 1e-9 * np.eye(d)
-        root = np.linalg.cholesky(shape) * spread[:, None]
-        normal = special.ndtri(even_cube(d, _VOLUME_POINTS))
-        inside = self._holds(centre + normal @ root.T)
-        return float(np.mean(inside / NormalLaw(d).density(normal)) * np.prod(np.diag(root)))
+        if is_pairwise(self._fitted):  # testing thousands of outcomes would take too long
+            return float(self._sets.volumes(self._threshold, self._row[None])[0])
+        return volumes.within_edge(self._edge, self._holds)
 
     def plot(self, *, pair: Sequence[str | int] | None = None, ax: Axes | None = None) -> Figure:
         """Draw the region.
@@ -156,30 +227,32 @@ class Region:
 
         Examples
         --------
+        Two nested regions in one picture:
+
         >>> from vqrmodels import VQR, datasets
         >>> data = datasets.simulate_banana(300, seed=0)
         >>> results = VQR.from_formula("y1 + y2 ~ z1", data[:200], grid=4).fit()
-        >>> region = results.region(0.5, {"z1": 0.5})
-        >>> region.plot().axes[0].get_xlabel()
-        'y1'
+        >>> figure = results.region(0.6, {"z1": 0.5}).plot()
+        >>> figure = results.region(0.3, {"z1": 0.5}).plot(ax=figure.axes[0])
+        >>> figure.savefig("regions.png")
         """
         from vqrmodels.graphics._regions import draw_region
 
         return draw_region(self, pair, ax)
 
     def _holds(self, endog: Array) -> Array:
-        return self._family.score(endog, self._x[None]) <= self._threshold
+        return self._sets.score(endog, self._row[None]) <= self._threshold
 
     @cached_property
     def _edge(self) -> Array:
         return self._outline(None)
 
     def _outline(self, pair: tuple[int, int] | None) -> Array:
-        return self._family.outline(self._threshold, self._x, pair)
+        return self._sets.outline(self._threshold, self._row, pair)
 
     def _repr_html_(self) -> str:
-        outcomes, edge = self._fitted.design.outcomes, self.boundary
-        size = {1: "Length", 2: "Area"}.get(len(outcomes), "Volume")
+        edge = self.boundary
+        size = {1: "Length", 2: "Area"}.get(self._fitted.grid.d, "Volume")
         frames = {"Extent": pd.DataFrame({"lowest": edge.min(), "highest": edge.max()})}
         if self.at:
             frames["Covariates"] = pd.DataFrame([self.at], ["value"], dtype=object).T
@@ -190,7 +263,7 @@ class Region:
         return f"<Region: {100 * self.level:g}% at {self.at}>"
 
 
-class ConformalRegions:
+class ConformalRegions(Calibrated):
     """Regions calibrated on held-out rows. Get them from `VQRResults.conformalize`.
 
     A new row that is exchangeable with those rows falls in its region with a probability of at
@@ -226,14 +299,12 @@ class ConformalRegions:
         method: str,
         weights: str | ArrayLike | None = None,
     ) -> None:
-        self._fitted, self._family = fitted, _family(fitted, method)
-        self.level = _options.probability("level", level)
-        self._method, self._weighted = method, weights is not None
+        self._fitted = fitted
+        self._sets = _nested_sets(fitted, method)
+        level = _options.probability("level", level)
         scores = self._scores(data)
-        given = np.ones(len(scores)) if weights is None else _weights(data, weights, scores)
-        kept = scores.notna().to_numpy() & (given > 0)
-        self.nobs = int(kept.sum())
-        self._threshold = conformal_threshold(scores.to_numpy()[kept], given[kept], self.level)
+        given = None if weights is None else _calibration_weights(data, weights, scores)
+        super().__init__(scores.to_numpy(), given, level, method, fitted.design.outcomes)
 
     def contains(self, data: DataLike) -> pd.Series:
         """Whether each row's outcomes lie in the region at its covariates.
@@ -250,12 +321,15 @@ class ConformalRegions:
 
         Examples
         --------
+        The share of new rows that their 80% regions hold:
+
         >>> from vqrmodels import VQR, datasets
         >>> data = datasets.simulate_banana(300, seed=0)
         >>> results = VQR.from_formula("y1 + y2 ~ z1", data[:200], grid=4).fit()
-        >>> regions = results.conformalize(data[200:], 0.9)
-        >>> int(regions.contains(data[200:]).sum())
-        91
+        >>> new = datasets.simulate_banana(2000, seed=1)
+        >>> regions = results.conformalize(new[:1000], 0.8)
+        >>> print(regions.contains(new[1000:]).mean().round(1))
+        0.8
         """
         return (self._scores(data) <= self._threshold).rename("contains")
 
@@ -278,17 +352,17 @@ class ConformalRegions:
 
         Examples
         --------
+        The outcomes are harder to predict at a high z1, so the region there is larger.
+
         >>> from vqrmodels import VQR, datasets
         >>> data = datasets.simulate_banana(300, seed=0)
         >>> results = VQR.from_formula("y1 + y2 ~ z1", data[:200], grid=4).fit()
         >>> regions = results.conformalize(data[200:], 0.9)
-        >>> narrow, wide = regions.volume({"z1": [0.1, 0.9]})
-        >>> narrow < wide
-        True
+        >>> regions.volume({"z1": [0.1, 0.9]}).round(1).tolist()
+        [1.7, 7.3]
         """
         rows = self._fitted.design.exog(_given(data))
-        found = row_volumes(self._fitted, self._family, self._threshold, rows.exog)
-        return pd.Series(found, rows.index, name="volume")
+        return pd.Series(self._sets.volumes(self._threshold, rows.exog), rows.index, name="volume")
 
     def region(self, at: PointLike | None = None) -> Region:
         """The calibrated region at one value of the covariates.
@@ -312,59 +386,30 @@ class ConformalRegions:
         <Region: 90% at {'z1': 0.5}>
         """
         point = checked_point(self._fitted, at)
-        return Region(self._fitted, self._family, point, self.level, self._threshold)
+        return Region(self._fitted, self._sets, point, self.level, self._threshold)
 
     def _scores(self, data: DataLike) -> pd.Series:
         rows = self._fitted.design.rows(_given(data))
         assert rows.endog is not None
-        return pd.Series(self._family.score(rows.endog, rows.exog), rows.index)
-
-    def _repr_html_(self) -> str:
-        facts = {
-            "Outcomes": ", ".join(self._fitted.design.outcomes),
-            "Level": f"{100 * self.level:g}%",
-            "Method": self._method,
-            "Calibration rows": f"{self.nobs:,}" + (", weighted" if self._weighted else ""),
-        }
-        return _tables.display("Conformal prediction regions", facts)
-
-    def __repr__(self) -> str:
-        return f"<ConformalRegions: {100 * self.level:g}%, calibrated on {self.nobs} rows>"
+        return pd.Series(self._sets.score(rows.endog, rows.exog), rows.index)
 
 
 def region(fitted: Fitted, level: float, point: Point, method: str) -> Region:
-    level, family = _options.probability("level", level), _family(fitted, method)
-    threshold = family.threshold(level, point.x)
-    if (sample := fitted.spec.sample) is not None:
-        rows = np.flatnonzero(weights := weights_of(sample))
-        rows = rows[some(len(rows), _CHECKED_ROWS)]
-        inside = family.score(sample.endog[rows], sample.exog[rows]) <= threshold
-        if (share := np.average(inside, weights=weights[rows])) < level - _SHORTFALL:
-            warn(
-                f"The {100 * level:g}% regions hold only {share:.0%} of the fitted rows. Use a "
-                "grid with more points, or calibrate them on held-out rows with conformalize()."
-            )
-    return Region(fitted, family, point, level, threshold)
+    """The region that the model itself gives the probability `level`, with no calibration."""
+    level = _options.probability("level", level)
+    sets = _nested_sets(fitted, method)
+    return Region(fitted, sets, point, level, model_threshold(fitted, sets, level, point.x))
 
 
-def _family(fitted: Fitted, method: str) -> Family:
+def _nested_sets(fitted: Fitted, method: str) -> NestedSets:
     check_choice("method", method, ["ranks", "density"])
     return Contours(fitted) if method == "ranks" else LevelSets(fitted)
 
 
-def row_volumes(fitted: Fitted, family: Family, threshold: float, exog: Matrix) -> Array:
-    """The volume of each design row's region; NaN for an incomplete row."""
-    x, location = fitted.map.split(exog)
-    found, complete = np.full(len(x), np.nan), ~np.isnan(location).any(axis=1)
-    if complete.any():
-        found[complete] = np.maximum(family.volumes(threshold, x[complete]), 0)
-    return found
-
-
-def _weights(data: DataLike, weights: str | ArrayLike, scores: pd.Series) -> Array:
+def _calibration_weights(data: DataLike, weights: str | ArrayLike, scores: pd.Series) -> Array:
     """The calibration rows' weights, from a column's name or by position or label."""
     labelled = isinstance(data, pd.DataFrame)
-    table = as_table(data) if isinstance(weights, str) else Table({}, scores.index, labelled)
+    table = as_table(data) if isinstance(weights, str) else InputTable({}, scores.index, labelled)
     given = read_weights(table, weights, None)
     assert given is not None
     complete = scores.notna().to_numpy() & ~np.isnan(given)

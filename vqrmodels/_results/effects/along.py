@@ -11,9 +11,9 @@ import pandas as pd
 from vqrmodels._design import Point
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._fit.specification import weights_of
+from vqrmodels._quantiles import weighted_quantile
 from vqrmodels._results.diagnostics.monotone import checked_point
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import Array
 
 _MOST_LEVELS = 200
 
@@ -25,7 +25,10 @@ def points_along(
     if along is None:
         return None, [checked_point(fitted, at)]
     name, values = path(fitted, along, quantiles)
-    fixed = fitted.design.point(at).values
+    design = fitted.design
+    fixed = design.point(at).values
+    if name in design.combinations:  # along units, each brings its own state
+        fixed = {key: fixed[key] for key in design.named_by(at)}
     return name, [checked_point(fitted, fixed | {name: value}) for value in values]
 
 
@@ -42,14 +45,18 @@ def points_or_means(
     """`points_along`, or for "overall" mean design rows: what is linear in x averages so."""
     if not is_overall(at):
         return points_along(fitted, None if isinstance(at, str) else at, along, quantiles)
-    sample, design = fitted.spec.rows("at='overall'"), fitted.design
+    sample = fitted.spec.rows("at='overall'")
+    design = fitted.design
     shares = weights_of(sample) / weights_of(sample).sum()
     if along is None:
         return None, [Point(sample.exog.T @ shares, {})]
     name, values = path(fitted, along, quantiles)
-    frame, shares, points = sample.frame[shares > 0], shares[shares > 0], []
+    frame = sample.frame[shares > 0]
+    shares = shares[shares > 0]
+    points = []
     for given in values:
         value = design.point({name: given}).values[name]
+        # The mean design row, had every fitted row this value.
         x = design.exog(frame.assign(**{name: value})).exog.T @ shares
         if np.isnan(x).any():
             raise InputError(
@@ -82,24 +89,14 @@ def path(fitted: Fitted, along: Any, quantiles: Sequence[float]) -> tuple[str, l
             )
         return along, levels
     sample = fitted.spec.rows("along= without values")
-    column, weights = sample.frame[along], weights_of(sample)
+    column = sample.frame[along]
+    weights = weights_of(sample)
     used = (weights > 0) & column.notna().to_numpy()
-    column, weights = column[used], weights[used]
+    column = column[used]
+    weights = weights[used]
     if column.nunique() == 2:
         return along, column.drop_duplicates().sort_values().tolist()
     if (weights == weights[0]).all():
         return along, column.quantile(list(quantiles)).unique().tolist()
-    return along, _weighted_quantiles(column, weights, np.asarray(quantiles)).unique().tolist()
-
-
-def _weighted_quantiles(column: pd.Series, weights: Array, levels: Array) -> pd.Series:
-    """Quantiles of the weighted rows, midway where two values qualify, as the default median is."""
-    order = np.argsort(column.to_numpy(), kind="stable")
-    mass = np.cumsum(weights[order] / weights.max())
-    low, high = (
-        column.iloc[order[np.searchsorted(mass[:-1], mass[-1] * levels * slack)]].reset_index(
-            drop=True
-        )
-        for slack in (1 - 1e-12, 1 + 1e-12)
-    )
-    return low + (high - low) / 2
+    values = weighted_quantile(column.to_numpy(), weights, quantiles)
+    return along, pd.Series(values).unique().tolist()

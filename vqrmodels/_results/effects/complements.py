@@ -1,23 +1,81 @@
-"""The cross-derivatives as users receive them."""
+"""Complements and substitutes, as users receive them. `cross` estimates the derivatives."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from vqrmodels import _tables
+from vqrmodels._errors import InputError
 from vqrmodels._results import summary
 from vqrmodels._results.effects.along import is_overall, points_or_means
 from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._types import ArrayLike, PointLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_VERDICTS = ["complements", "substitutes", "inconclusive"]
 _DECILES = [k / 10 for k in range(1, 10)]
+
+
+class CrossDerivativeMethods:
+    """The part of `VQRResults` that asks how the outcomes bear on each other."""
+
+    _fitted: Fitted
+
+    def cross_derivatives(
+        self,
+        at: PointLike | str | None = None,
+        *,
+        along: str | Mapping[str, ArrayLike] | None = None,
+        window: float | None = None,
+        correction: str = "max-t",
+        alpha: float = 0.05,
+    ) -> CrossDerivatives:
+        """Whether the outcomes are complements or substitutes, on average and locally.
+
+        Parameters
+        ----------
+        at : mapping, one-row frame or "overall", optional
+            The covariates; those left out take their medians or modes. "overall" averages over the
+            fitted rows, with their weights.
+        along : str or mapping, optional
+            A covariate to vary, over its weighted deciles or its levels, or ``{name: values}``.
+        window : float, optional
+            The side of the square of ranks behind each local value, as a share of each rank's
+            distribution: 0.5 by default, and at least three cells.
+        correction : {"max-t", "holm", "fdr_bh", "none"}
+            How the p-values of one local map allow for multiple testing.
+        alpha : float
+            The level of the verdicts.
+
+        Returns
+        -------
+        CrossDerivatives
+            With the frames `average` and `local`, `summary` and `plot`.
+
+        Examples
+        --------
+        The true cross-derivative in this simulation is 0.5.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> res.cross_derivatives("overall").average[["estimate", "std_err", "verdict"]].round(2)
+                      estimate  std_err      verdict
+        first second
+        y1    y2          0.54     0.06  complements
+        """
+        fitted = self._fitted
+        name, points = points_or_means(fitted, at, along, _DECILES)
+        tables = CrossTables(fitted, points, name, window, correction, alpha, is_overall(at))
+        return CrossDerivatives(tables)
 
 
 class CrossDerivatives:
@@ -38,17 +96,25 @@ class CrossDerivatives:
 
     Examples
     --------
+    The outcomes are complements at low and at high values of z1.
+
     >>> from vqrmodels import VQR, datasets
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
     >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> len(res.cross_derivatives(along={"z1": [0.25, 0.5, 0.75]}).average)
-    3
+    >>> cross = res.cross_derivatives(along={"z1": [0.25, 0.75]})
+    >>> cross.average[["estimate", "verdict"]].round(1)
+                       estimate      verdict
+    z1   first second
+    0.25 y1    y2           0.6  complements
+    0.75 y1    y2           0.5  complements
     """
 
     def __init__(self, tables: CrossTables) -> None:
         self._tables = tables
-        self.along, self.window, self.correction = tables.along, tables.window, tables.correction
-        self.at = {k: value for k, value in tables.points[0].values.items() if k != self.along}
+        self.along = tables.along
+        self.window = tables.window
+        self.correction = tables.correction
+        self.at = tables.fixed
 
     @property
     def average(self) -> pd.DataFrame:
@@ -57,10 +123,12 @@ class CrossDerivatives:
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.cross_derivatives().average.columns.tolist()
-        ['estimate', 'std_err', 'pvalue', 'ci_lower', 'ci_upper', 'verdict']
+        >>> res.cross_derivatives().average.round(2)
+                      estimate  std_err  pvalue  ci_lower  ci_upper      verdict
+        first second
+        y1    y2          0.54     0.06     0.0      0.42      0.66  complements
         """
         return self._tables.average.copy()
 
@@ -68,13 +136,22 @@ class CrossDerivatives:
     def local(self) -> pd.DataFrame:
         """The same over ranks. `pvalue` and `verdict` allow for all the ranks of a pair's map.
 
+        If an outcome has a point mass, the column `point_mass` marks the ranks within or next to
+        it. Their verdict is "inconclusive", whatever the p-value.
+
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.cross_derivatives().local["u_y1"].round(3).unique().tolist()
-        [0.375, 0.625]
+        >>> local = res.cross_derivatives().local.set_index(["u_y1", "u_y2"])
+        >>> local[["estimate", "verdict"]].round(1)
+                     estimate      verdict
+        u_y1  u_y2
+        0.375 0.375       0.6  complements
+              0.625       0.5  complements
+        0.625 0.375       0.5  complements
+              0.625       0.5  complements
         """
         return self._tables.local.copy()
 
@@ -87,13 +164,42 @@ class CrossDerivatives:
 
         Examples
         --------
+        Print the whole summary, or one of its tables. The last counts the local verdicts.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.cross_derivatives().summary().tables[0].title
-        'Complements and Substitutes'
+        >>> print(res.cross_derivatives().summary().tables[-1])
+        Ranks by local verdict (window 0.75, correction max-t)
+        ================================================================================
+                            complements             substitutes             inconclusive
+        --------------------------------------------------------------------------------
+        y1, y2                        4                       0                        0
+        ================================================================================
         """
-        return summary.summarise_cross(self._tables)
+        tables = self._tables
+        fitted = tables.fitted
+        header = summary.model_facts(fitted)
+        fixed = summary.without_shifts(fitted, tables.fixed)
+        if fixed or tables.overall:
+            header["Covariates"] = summary.described(None if tables.overall else fixed)
+        blocks = [
+            _tables.facts("Complements and Substitutes", header | fitted.covariance.describe()),
+            summary.cross_table(fitted, tables.average, tables.alpha, along=tables.along),
+        ]
+        notes = [summary.verdict_note(fitted, tables.alpha)]
+        if fitted.covariance.kind != "none":
+            try:
+                blocks.append(_local_counts(tables))
+            except InputError as error:
+                notes.append(f"No local verdicts are shown. {error}")
+            else:
+                notes.append(
+                    "A local verdict rests on a square of ranks whose side is the window, as a "
+                    "share of each rank's distribution. The correction applies within each row of "
+                    "counts."
+                )
+        return _tables.Report(blocks, [*notes, *tables.notes, summary.closing_note(fitted)])
 
     def plot(self, *, pair: Sequence[str | int] | None = None, ax: Axes | None = None) -> Figure:
         """Map the local values, marking the significant ones; with `along`, draw the averages.
@@ -111,9 +217,9 @@ class CrossDerivatives:
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> figure = res.cross_derivatives().plot()
+        >>> res.cross_derivatives().plot().savefig("complements.png")
         """
         from vqrmodels.graphics._cross import draw_cross
 
@@ -121,15 +227,24 @@ class CrossDerivatives:
 
     def __repr__(self) -> str:
         where = "over the fitted rows" if self._tables.overall else f"at {self.at}"
-        return f"Average cross-derivatives {where}\n{self.average}"
+        body = f"Average cross-derivatives {where}\n{self.average}"
+        return _tables.with_notes(body, self._tables.notes)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
 
-def cross_derivatives(
-    fitted: Fitted, at: Any, along: Any, window: float | None, correction: str, alpha: float
-) -> CrossDerivatives:
-    name, points = points_or_means(fitted, at, along, _DECILES)
-    tables = CrossTables(fitted, points, name, window, correction, alpha, is_overall(at))
-    return CrossDerivatives(tables)
+def _local_counts(tables: CrossTables) -> _tables.Table:
+    """For each local map, how many of its ranks have each verdict."""
+    local = tables.local
+    along = tables.along
+    # The leading columns name the map: any value of `along`, then the two outcomes.
+    keys = local.iloc[:, : 2 if along is None else 3].itertuples(index=False, name=None)
+    results = local.loc[:, ~local.columns.duplicated(keep="last")]  # `along` may share a name
+    verdicts = pd.DataFrame({name: results["verdict"] == name for name in _VERDICTS})
+    if tables.fitted.statistics.point_masses:
+        verdicts["inconclusive"] &= ~results["point_mass"]
+        verdicts["at a point mass"] = results["point_mass"]
+    counts = verdicts.groupby([summary.pair_label(key, along) for key in keys], sort=False).sum()
+    title = f"Ranks by local verdict (window {tables.window:.3g}, correction {tables.correction})"
+    return _tables.counts(title, counts)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from vqrmodels._grid.base import Grid
+from vqrmodels._results.fitted import rank_label
 from vqrmodels._types import Array
 
 _SLACK = 1e-3  # of the ranks' spread, so that 0.333 counts as a third
@@ -27,7 +28,8 @@ def resolved_range(grid: Grid) -> Array:
 
 def extrapolated(grid: Grid, u: Array) -> Array:
     """For ranks (k, d), whether each lies beyond what the grid resolves."""
-    (low, high), slack = resolved_range(grid), _SLACK * grid.spread
+    low, high = resolved_range(grid)
+    slack = _SLACK * grid.spread
     beyond = ((u < low - slack) | (u > high + slack)).any(axis=1)
     if grid.law.name == "ball":
         radius = np.linalg.norm(grid.nodes, axis=1).max()
@@ -40,10 +42,10 @@ def extrapolation_notes(grid: Grid, u: Array) -> list[str]:
     beyond = np.unique(u[extrapolated(grid, u)], axis=0)
     if not len(beyond):
         return []
-    first = ", ".join(f"{value:.4g}" for value in beyond[0])
-    named = f"u = ({first})" if grid.d > 1 else f"u = {first}"
+    named = rank_label(beyond[0])
     if len(beyond) > 1:
         named += f" and {len(beyond) - 1} more"
+    # Adding zero turns -0.0 into 0.0.
     spans = [f"{low + 0:.3g} to {high + 0:.3g}" for low, high in resolved_range(grid).T]
     reach = spans[0] if len(set(spans)) == 1 else " by ".join(spans)
     return [

@@ -1,4 +1,4 @@
-"""Coefficients and quantiles over the whole grid, as long frames."""
+"""Coefficients and quantiles as functions of the rank, in frames."""
 
 from __future__ import annotations
 
@@ -13,54 +13,193 @@ from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._results.diagnostics.monotone import checked_point
 from vqrmodels._results.distribution.rearrangement import rearranged
+from vqrmodels._results.effects import coefficients
 from vqrmodels._results.effects.coefficients import blocks, chosen_columns
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import Array
+from vqrmodels._results.point_masses import near_mass, with_marks
+from vqrmodels._types import Array, PointLike, RankLike
+
+_INFERENCE = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
+_BANDS = ["band_lower", "band_upper"]
 
 
-def beta_surface(
-    fitted: Fitted, u: Any, alpha: float, bands: bool | None, terms: Any = None
-) -> pd.DataFrame:
-    columns = chosen_columns(fitted.design, terms)
-    return coefficient_frame(fitted, ranks_or_grid(fitted, u), columns, alpha, bands)
+class SurfaceMethods:
+    """The part of `VQRResults` that tabulates beta(u) and Q(u, x)."""
+
+    _fitted: Fitted
+
+    def beta(self, u: RankLike | None = None) -> pd.DataFrame:
+        """The coefficients at a rank.
+
+        Parameters
+        ----------
+        u : array_like, (d,), optional
+            The rank; the reference's centre by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Terms x outcomes. Shifts and fixed effects follow the formula's terms.
+
+        Examples
+        --------
+        For a unit that is low in y1 and high in y2:
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> res.beta([0.25, 0.75]).round(1)
+                    y1   y2
+        Intercept  0.5  0.9
+        z1         0.6 -0.8
+        """
+        fitted = self._fitted
+        design = fitted.design
+        values = coefficients.values(fitted, fitted.rank(u), range(len(design.columns)))
+        return pd.DataFrame(values, design.columns, design.outcomes)
+
+    def beta_surface(
+        self,
+        *,
+        u: RankLike | None = None,
+        alpha: float = 0.05,
+        bands: bool | None = None,
+        terms: str | Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """The coefficients over the grid, as a long frame.
+
+        Parameters
+        ----------
+        u : array_like, (k, d), optional
+            Ranks to use in place of the grid.
+        alpha : float
+            One less the intervals' level.
+        bands : bool, optional
+            Add limits that hold at all the ranks at once. By default, only after a bootstrap.
+        terms : str or list of str, optional
+            Terms, columns or covariates to keep. By default, all but the fixed effects.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column ``u_<outcome>`` per outcome, then `outcome`, `term`, `estimate`, `std_err`,
+            `pvalue`, `ci_lower` and `ci_upper`; with bands, `band_lower` and `band_upper`.
+
+        Examples
+        --------
+        The effect of z1 on y1 grows with the rank of y1, down the rows, far more than with that of
+        y2.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> surface = res.beta_surface(terms="z1").query("outcome == 'y1'")
+        >>> surface.pivot(index="u_y1", columns="u_y2", values="estimate").round(1)
+        u_y2   0.125  0.375  0.625  0.875
+        u_y1
+        0.125    0.3   -0.1    0.3    0.4
+        0.375    0.7    0.8    0.7    0.6
+        0.625    1.2    1.3    1.1    0.9
+        0.875    1.8    1.6    1.5    1.4
+        """
+        fitted = self._fitted
+        columns = chosen_columns(fitted.design, terms)
+        return coefficient_frame(fitted, ranks_or_grid(fitted, u), columns, alpha, bands)
+
+    def quantile_surface(
+        self,
+        at: PointLike | None = None,
+        *,
+        u: RankLike | None = None,
+        alpha: float = 0.05,
+        bands: bool | None = None,
+        rearrange: bool = False,
+    ) -> pd.DataFrame:
+        """Q(u, x) over the grid, at one row of covariates.
+
+        Parameters
+        ----------
+        at : mapping or one-row frame, optional
+            Raw covariates; those left out take their medians or modes.
+        u, alpha, bands
+            As for `beta_surface`.
+        rearrange : bool
+            As for `predict`. The frame then ends at `estimate`: the errors no longer apply.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `beta_surface`, without `term`.
+
+        Examples
+        --------
+        y1 rises with its own rank, down the rows. It rises with the rank of y2 too, so the two are
+        complements.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> surface = res.quantile_surface({"z1": 0.8}).query("outcome == 'y1'")
+        >>> surface.pivot(index="u_y1", columns="u_y2", values="estimate").round(1)
+        u_y2   0.125  0.375  0.625  0.875
+        u_y1
+        0.125    0.1    0.1    0.5    0.5
+        0.375    0.9    1.1    1.2    1.3
+        0.625    1.6    1.8    1.9    2.0
+        0.875    2.5    2.6    2.8    2.9
+        """
+        fitted = self._fitted
+        ranks = ranks_or_grid(fitted, u)
+        labels = {"outcome": fitted.design.outcomes}
+        if _options.flag("rearrange", rearrange):
+            if bands:
+                raise InputError(
+                    "Rearranged quantiles have no bands. Leave out bands or rearrange."
+                )
+            x = fitted.design.point(at).x[None]
+            frame, _ = _labels(fitted, ranks, labels)
+            frame["estimate"] = rearranged(fitted, ranks, x).ravel()
+        else:
+            x = checked_point(fitted, at).x[None]
+            frame = long_frame(fitted, ranks, labels, fitted.map.quantiles(ranks, x), alpha, bands)
+        return with_marks(fitted, frame, near_mass(fitted, ranks, x))
 
 
 def coefficient_frame(
     fitted: Fitted, ranks: Array, columns: Sequence[int], alpha: float, bands: bool | None
 ) -> pd.DataFrame:
-    """A row for each rank, outcome and column. A shift is computed once, and repeated."""
-    design, d, banded = fitted.design, fitted.grid.d, _banded(fitted, bands)
-    names = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
-    shown = names + ["band_lower", "band_upper"] * banded
-    values, chosen = np.empty((len(ranks), d, len(columns), len(shown))), np.asarray(columns)
+    """A row for each rank, outcome and column."""
+    design = fitted.design
+    d = fitted.grid.d
+    banded = _banded(fitted, bands)
+    shown = _INFERENCE + _BANDS if banded else _INFERENCE
+    chosen = np.asarray(columns)
+    is_shift = chosen >= design.n_formula
+    values = np.empty((len(ranks), d, len(columns), len(shown)))
+
+    # A shift is the same at every rank, so it is computed at the centre alone, and broadcast.
     for shifts, u in ((False, ranks), (True, fitted.rank(None))):
-        places = np.flatnonzero((chosen >= design.n_formula) == shifts)
+        places = np.flatnonzero(is_shift == shifts)
         for part, linear in blocks(fitted, u, chosen[places]):
-            shape = len(u), len(places[part]), d
-            labels = np.tile(np.arange(shape[1] * d), len(u)) if banded and not shifts else None
-            table = fitted.table(linear, alpha, labels)
+            count = len(places[part])
+            # Each coefficient has its own band, over the ranks.
+            band_labels = np.tile(np.arange(count * d), len(u)) if banded and not shifts else None
+            table = fitted.table(linear, alpha, band_labels)
             if banded and shifts:  # one number, so its interval holds at all ranks
-                table = table[names + names[-2:]]
-            values[:, :, places[part]] = table.to_numpy().reshape(*shape, len(shown)).swapaxes(1, 2)
+                table = table[[*_INFERENCE, "ci_lower", "ci_upper"]]
+            by_column = table.to_numpy().reshape(len(u), count, d, len(shown))
+            values[:, :, places[part]] = by_column.swapaxes(1, 2)
+
     terms = [design.columns[column] for column in columns]
-    frame = _labels(fitted, ranks, {"outcome": design.outcomes, "term": terms})[0]
-    return pd.concat([frame, pd.DataFrame(values.reshape(-1, len(shown)), columns=shown)], axis=1)
-
-
-def quantile_surface(
-    fitted: Fitted, at: Any, u: Any, alpha: float, bands: bool | None, rearrange: bool
-) -> pd.DataFrame:
-    ranks, labels = ranks_or_grid(fitted, u), {"outcome": fitted.design.outcomes}
-    if not _options.flag("rearrange", rearrange):
-        linear = fitted.map.quantiles(ranks, checked_point(fitted, at).x[None])
-        return long_frame(fitted, ranks, labels, linear, alpha, bands)
-    if bands:
-        raise InputError("Rearranged quantiles have no bands. Leave out bands or rearrange.")
-    estimates = rearranged(fitted, ranks, fitted.design.point(at).x[None])
-    return _labels(fitted, ranks, labels)[0].assign(estimate=estimates.ravel())
+    labels, _ = _labels(fitted, ranks, {"outcome": design.outcomes, "term": terms})
+    numbers = pd.DataFrame(values.reshape(-1, len(shown)), columns=shown)
+    # A shift belongs to no one rank, so it is never marked.
+    marked = near_mass(fitted, ranks)[:, :, None] & ~is_shift
+    return with_marks(fitted, pd.concat([labels, numbers], axis=1), marked)
 
 
 def ranks_or_grid(fitted: Fitted, u: Any) -> Array:
+    """A user's ranks, (k, d), or the grid's nodes for None."""
     return fitted.grid.nodes if u is None else fitted.ranks(u)
 
 

@@ -17,10 +17,69 @@ from vqrmodels._results import summary
 from vqrmodels._results.effects.along import is_overall, points_or_means
 from vqrmodels._results.effects.surfaces import long_frame, ranks_or_grid
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import Array
+from vqrmodels._results.notes import topics_at
+from vqrmodels._results.point_masses import near_mass_in_any, with_marks
+from vqrmodels._types import Array, PointLike, RankLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_AVERAGE_NOTE = (
+    "The average is over the grid's ranks. It leaves out the tails beyond them, so it is not the "
+    "effect on the mean, above all on a coarse grid or for a skewed outcome. For that effect, "
+    "subtract two distribution(at='overall', assign=...) and take their mean()."
+)
+
+
+class TreatmentEffectMethods:
+    """The part of `VQRResults` that gives treatment effects."""
+
+    _fitted: Fitted
+
+    def treatment_effects(
+        self,
+        treatment: str,
+        at: PointLike | str | None = None,
+        *,
+        values: Sequence[object] | None = None,
+        u: RankLike | None = None,
+        alpha: float = 0.05,
+    ) -> TreatmentEffects:
+        """Vector quantile treatment effects, ``Q(u, treated) - Q(u, untreated)``, with bands.
+
+        Parameters
+        ----------
+        treatment : str
+            A raw covariate.
+        at : mapping, one-row frame or "overall", optional
+            The other covariates, as for `cross_derivatives`.
+        values : (untreated, treated), optional
+            By default, the treatment's two levels in order, or 0 and 1.
+        u : array_like, (k, d), optional
+            Ranks to use in place of the grid.
+        alpha : float
+            One less the level of the intervals and bands.
+
+        Returns
+        -------
+        TreatmentEffects
+            With the frames `average` and `local`, and `plot`.
+
+        Examples
+        --------
+        Raising z1 from 0.25 to 0.75 does more for y1 at a high rank than at a low one.
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> u = [[0.25, 0.5], [0.75, 0.5]]
+        >>> effects = res.treatment_effects("z1", values=(0.25, 0.75), u=u)
+        >>> effects.local.query("outcome == 'y1'")[["u_y1", "estimate", "std_err"]].round(2)
+           u_y1  estimate  std_err
+        0  0.25      0.25     0.06
+        2  0.75      0.67     0.07
+        """
+        return TreatmentEffects(self._fitted, treatment, at, values, u, alpha)
 
 
 class TreatmentEffects:
@@ -38,11 +97,14 @@ class TreatmentEffects:
 
     Examples
     --------
+    A treatment with two levels needs no `values`.
+
     >>> from vqrmodels import VQR, datasets
-    >>> data = datasets.simulate_location_scale(200, seed=0).data
-    >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-    >>> res.treatment_effects("z1", values=(0.25, 0.75)).values
-    (0.25, 0.75)
+    >>> data = datasets.simulate_location_scale(1000, seed=0).data
+    >>> data["treated"] = (data["z1"] > 0.5).astype(int)
+    >>> res = VQR.from_formula("y1 + y2 ~ treated", data, grid=4).fit()
+    >>> res.treatment_effects("treated").average["estimate"].round(1).to_dict()
+    {'y1': 0.4, 'y2': -0.8}
     """
 
     def __init__(
@@ -56,26 +118,40 @@ class TreatmentEffects:
                 f"{treatment} = {along[treatment]} give the same design row, so there is no effect "
                 "to estimate. Choose other values, or another at."
             )
-        self._fitted, self._change = fitted, (treated.x - untreated.x)[None]
-        self._u, self._alpha = ranks_or_grid(fitted, u), _options.probability("alpha", alpha)
-        self.treatment, self._overall = treatment, is_overall(at)
+        self._fitted = fitted
+        self._change = (treated.x - untreated.x)[None]
+        self._rows = np.array([untreated.x, treated.x])
+        self._u = ranks_or_grid(fitted, u)
+        self._alpha = _options.probability("alpha", alpha)
+        self.treatment = treatment
+        self._overall = is_overall(at)
         self.values = (untreated.values[treatment], treated.values[treatment])
         self.at = {name: value for name, value in treated.values.items() if name != treatment}
 
     @property
     def average(self) -> pd.DataFrame:
-        """A row per outcome: the mean effect over the grid, with `std_err`, `pvalue` and limits.
+        """A row per outcome: the average over the grid, with `std_err`, `pvalue` and limits.
+
+        The grid leaves out the tails, so this is not the effect on the outcome's mean.
 
         Examples
         --------
+        The true averages are 0.5 and -0.75.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> res.treatment_effects("z1", values=(0.25, 0.75)).average.shape
-        (2, 5)
+        >>> res.treatment_effects("z1", values=(0.25, 0.75)).average.round(2)
+                 estimate  std_err  pvalue  ci_lower  ci_upper
+        outcome
+        y1           0.46     0.05     0.0      0.36      0.56
+        y2          -0.68     0.05     0.0     -0.79     -0.58
         """
-        fitted, outcomes = self._fitted, self._fitted.design.outcomes
-        grid, d = fitted.grid, fitted.grid.d
+        fitted = self._fitted
+        outcomes = self._fitted.design.outcomes
+        grid = fitted.grid
+        d = fitted.grid.d
+        # Q is the potential's gradient, so its mean over the grid is one weight for each point.
         mean = sparse.csr_array(sparse.kron(grid.mass[None], sparse.eye(d)))
         weights = (mean @ grid.gradient(grid.nodes)).toarray() * fitted.spec.scale[:, None]
         linear = fitted.map.shapes(weights, self._change, np.diag(fitted.spec.scale))
@@ -89,11 +165,20 @@ class TreatmentEffects:
 
         Examples
         --------
+        The band for y1 lies above zero, so the effect is positive at all these ranks at once.
+
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> len(res.treatment_effects("z1", values=(0.25, 0.75)).local)  # 16 points x 2 outcomes
-        32
+        >>> u = [[0.25, 0.5], [0.5, 0.5], [0.75, 0.5]]
+        >>> local = res.treatment_effects("z1", values=(0.25, 0.75), u=u).local
+        >>> local = local.query("outcome == 'y1'").set_index("u_y1")
+        >>> local[["band_lower", "band_upper"]].round(1)
+              band_lower  band_upper
+        u_y1
+        0.25         0.1         0.4
+        0.50         0.4         0.7
+        0.75         0.5         0.8
         """
         return self._local.copy()
 
@@ -121,9 +206,9 @@ class TreatmentEffects:
         Examples
         --------
         >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(200, seed=0).data
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> figure = res.treatment_effects("z1", values=(0.25, 0.75)).plot()
+        >>> res.treatment_effects("z1", values=(0.25, 0.75)).plot().savefig("effects.png")
         """
         from vqrmodels.graphics._surfaces import draw_effects
 
@@ -134,30 +219,42 @@ class TreatmentEffects:
 
     @cached_property
     def _local(self) -> pd.DataFrame:
-        fitted, linear = self._fitted, self._functions(self._u)
-        labels, bands = {"outcome": fitted.design.outcomes}, fitted.covariance.kind != "none"
+        fitted = self._fitted
+        linear = self._functions(self._u)
+        labels = {"outcome": fitted.design.outcomes}
+        bands = fitted.covariance.kind != "none"
         table = long_frame(fitted, self._u, labels, linear, self._alpha, bands)
-        return table if bands else table.assign(band_lower=np.nan, band_upper=np.nan)
+        if not bands:
+            table = table.assign(band_lower=np.nan, band_upper=np.nan)
+        return with_marks(fitted, table, near_mass_in_any(fitted, self._u, self._rows))
+
+    def _notes(self) -> list[str]:
+        fitted = self._fitted
+        columns = np.flatnonzero(self._change[0]).tolist()
+        notes = fitted.notes_on(topics_at(fitted.grid, fitted.grid.nodes), columns)
+        return [_AVERAGE_NOTE, *notes]
 
     def __repr__(self) -> str:
         untreated, treated = self.values
-        return f"Average effect of {self.treatment}, {treated!r} less {untreated!r}\n{self.average}"
+        title = f"Average effect of {self.treatment}, {treated!r} less {untreated!r}, over the grid"
+        return _tables.with_notes(f"{title}\n{self.average}", self._notes())
 
     def _repr_html_(self) -> str:
         untreated, treated = self.values
         facts = {"Treatment": f"{self.treatment}, {treated!r} less {untreated!r}"}
         if self._overall or self.at:
             facts["Covariates"] = summary.described(None if self._overall else self.at)
-        averages = {"Average over the ranks": self.average}
+        averages = {"Average over the grid's ranks": self.average}
         return _tables.display(
             "Vector Quantile Treatment Effects",
             facts,
             averages,
-            summary.inference_notes(self._fitted),
+            [*self._notes(), summary.closing_note(self._fitted)],
         )
 
 
 def _values(fitted: Fitted, treatment: str, values: Any) -> list[Any]:
+    """The treatment's untreated and treated values."""
     design = fitted.design
     if values is None:
         if len(design.levels.get(treatment, ())) == 2:
