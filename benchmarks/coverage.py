@@ -4,6 +4,7 @@
 
 Each draw fits ``y ~ z1 + z2`` to a sample from `benchmarks.designs`. Each cell prints a row of a
 Markdown table as it ends. The default seed is kept for the docs: tune constants on another.
+`benchmarks.sizes` has further tables, on tests alone, and `benchmarks.counterfactuals` one more.
 """
 
 import argparse
@@ -17,8 +18,9 @@ import joblib
 import numpy as np
 from scipy import special
 
+from benchmarks import counterfactuals, sizes
 from benchmarks.designs import DESIGNS
-from vqrmodels import VQR, VQRWarning
+from vqrmodels import VQRWarning
 
 REPORTED_SEED = 2
 RANKS = np.array(
@@ -101,10 +103,8 @@ TABLES = {
 }
 
 
-def fit(cell, sample):
-    formula = " + ".join(f"y{j + 1}" for j in range(cell.d)) + " ~ " + sample.terms
-    model = VQR.from_formula(formula, sample.data, grid=cell.grid, **sample.model)
-    return model.fit(method=cell.method, **sample.fit)
+def generator(name, seed, number):
+    return np.random.default_rng([seed, zlib.crc32(name.encode()), number])
 
 
 def covers(table, truth):
@@ -114,9 +114,11 @@ def covers(table, truth):
 def draw(cell, seed, number):
     """What one sample shows: for each measure, an array with an entry per interval or test."""
     warnings.simplefilter("ignore", VQRWarning)
-    rng = np.random.default_rng([seed, zlib.crc32(str(cell).encode()), number])
+    rng = generator(str(cell), seed, number)
     sample = DESIGNS[cell.design](rng, cell.n, cell.d, 0.5)
-    result, truth, u = fit(cell, sample), sample.truth, RANKS[:, : cell.d]
+    result = sample.fitted(cell.grid, cell.method)
+    truth = sample.truth
+    u = RANKS[:, : cell.d]
     u = special.ndtri(u) if sample.model.get("reference") == "normal" else u
     slopes = result.beta_surface(u=u)
     slopes = slopes[slopes["term"].isin(["z1", *sample.other_slopes])]
@@ -140,7 +142,7 @@ def draw(cell, seed, number):
         ]
         row[kind] = [test.pvalue < 0.05 for test in tests]
     if cell.independence:
-        null = fit(cell, DESIGNS[cell.design](rng, cell.n, cell.d, 0.0))
+        null = DESIGNS[cell.design](rng, cell.n, cell.d, 0.0).fitted(cell.grid, cell.method)
         local = null.cross_derivatives(sample.at).local["pvalue"]
         row["size"] += [null.test_independence().pvalue < 0.05, (local < 0.05).any()]
         row["power"] += [result.test_independence().pvalue < 0.05]
@@ -179,22 +181,68 @@ def markdown(cell, draws, means):
     return "| " + " | ".join(entries) + " |"
 
 
+def print_cells(cells, args):
+    print("\n" + HEADER, flush=True)
+    for cell in cells:
+        draws = max(round(args.draws * cell.share), 2)
+        start = time.perf_counter()
+        print(markdown(cell, draws, run(cell, draws, args.seed, args.jobs)), flush=True)
+        print(f"{cell}: {time.perf_counter() - start:.1f} s", file=sys.stderr)
+
+
+def events(study, seed, number):
+    warnings.simplefilter("ignore", VQRWarning)
+    return study.draw(generator(study.label, seed, number))
+
+
+def print_studies(headings, studies, args):
+    print(f"\n| {' | '.join(headings)} |\n{'| --- ' * len(headings)}|", flush=True)
+    for study in studies:
+        start = time.perf_counter()
+        tasks = (joblib.delayed(events)(study, args.seed, k) for k in range(args.draws))
+        percents = 100 * np.mean(joblib.Parallel(args.jobs)(tasks), axis=0)
+        print(f"| {study.label} | {' | '.join(f'{each:.1f}' for each in percents)} |", flush=True)
+        print(f"{study.label}: {time.perf_counter() - start:.1f} s", file=sys.stderr)
+
+
+def print_distributions(designs, args):
+    headings = ["Design", "Of", "Error / spread", "Deciles", "Correlation", "Joint probability"]
+    print(f"\n| {' | '.join(headings)} |\n{'| --- ' * len(headings)}|", flush=True)
+    for design in designs:
+        start = time.perf_counter()
+        tasks = (joblib.delayed(events)(design, args.seed, k) for k in range(args.draws))
+        estimates, errors, covered = np.swapaxes(joblib.Parallel(args.jobs)(tasks), 0, 1)
+        ratios = errors.mean(axis=0) / estimates.std(axis=0, ddof=1)
+        for name, ratio, percent in zip(
+            counterfactuals.ROWS, ratios, 100 * covered.mean(axis=0), strict=True
+        ):
+            coverage = [span(part, 92, 98) for part in np.split(percent, [-2, -1])]
+            entries = [design.label, name, span(ratio, 0.8, 1.2, 2), *coverage]
+            print(f"| {' | '.join(entries)} |", flush=True)
+        print(f"{design.label}: {time.perf_counter() - start:.1f} s", file=sys.stderr)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--table", nargs="+", choices=TABLES, default=["main", "limits"])
-    parser.add_argument("--only", nargs="+", default=[""], help="cells whose names hold any text")
+    choices = [*TABLES, *sizes.TABLES, "distributions"]
+    parser.add_argument("--table", nargs="+", choices=choices, default=["main", "limits"])
+    parser.add_argument("--only", nargs="+", default=[""], help="rows whose names hold any text")
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--seed", type=int, default=REPORTED_SEED)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
+
+    def is_wanted(name):
+        return any(text in name for text in args.only)
+
     for table in args.table:
-        cells = [cell for cell in TABLES[table] if any(text in str(cell) for text in args.only)]
-        if cells:
-            print("\n" + HEADER, flush=True)
-        for cell in cells:
-            draws, start = max(round(args.draws * cell.share), 2), time.perf_counter()
-            print(markdown(cell, draws, run(cell, draws, args.seed, args.jobs)), flush=True)
-            print(f"{cell}: {time.perf_counter() - start:.1f} s", file=sys.stderr)
+        if table in TABLES:
+            print_cells([cell for cell in TABLES[table] if is_wanted(str(cell))], args)
+        elif table == "distributions":
+            print_distributions([d for d in counterfactuals.DESIGNS if is_wanted(d.label)], args)
+        else:
+            headings, studies = sizes.TABLES[table]
+            print_studies(headings, [each for each in studies if is_wanted(each.label)], args)
 
 
 if __name__ == "__main__":

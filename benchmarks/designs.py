@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special
 
+from vqrmodels import VQR
+
 CLUSTERS = {250: 50, 1000: 100, 5000: 250}
 
 
@@ -26,6 +28,11 @@ class Sample:
     fit: dict = field(default_factory=dict)
     at: dict = field(default_factory=lambda: {"z1": 0.5, "z2": 0.5})
     other_slopes: dict = field(default_factory=dict)
+
+    def fitted(self, grid=None, method="exact"):
+        outcomes = " + ".join(self.data.filter(regex=r"^y\d$"))
+        model = VQR.from_formula(f"{outcomes} ~ {self.terms}", self.data, grid=grid, **self.model)
+        return model.fit(method=method, **self.fit)
 
 
 def location_scale(dependence, law=special.ndtri):
@@ -83,6 +90,34 @@ def clustered(rng, n, d, dependence, count=None):
     scores = (rng.standard_normal((n, d)) + rng.standard_normal((count, d))[g]) / np.sqrt(2)
     z = pd.DataFrame({"z1": rng.random(count)[g], "z2": rng.random(n), "g": g})
     return sample(location_scale(dependence), dependence, special.ndtr(scores), z, fit=by("g"))
+
+
+def few_treated(rng, n, d, dependence, count, differences=False):
+    """z2 marks the first `count` of 50 clusters; with `differences`, only their later rows.
+
+    The clusters then have fixed effects, and so do the periods.
+    """
+    g, period = np.divmod(np.arange(n), n // 50)
+    scores = (rng.standard_normal((n, d)) + rng.standard_normal((50, d))[g]) / np.sqrt(2)
+    z = pd.DataFrame({"z1": rng.random(n), "z2": (g < count).astype(float), "g": g, "t": period})
+    options = {"fit": by("g")}
+    if differences:
+        z["z2"] *= period >= n // 100
+        scores = special.ndtri(persistent(rng, (n // 50, 50, d)).swapaxes(0, 1).reshape(n, d))
+        options |= {"model": {"shift": "C(g) + C(t)"}, "at": {"z1": 0.5, "z2": 0.0, "g": 0, "t": 0}}
+    return sample(location_scale(dependence), dependence, special.ndtr(scores), z, **options)
+
+
+def unequal_spreads(rng, harmful, n=1000):
+    """Rios-Avila, Siles and Canavire-Bacarreza's design, with two sets of 50 effects.
+
+    The effects move x and the outcome's location, and if `harmful` its spread too.
+    """
+    first, second = rng.integers(50, size=(2, n))
+    effects = rng.chisquare(1, 50)[first] + rng.chisquare(1, 50)[second]
+    x = (rng.chisquare(1, n) + effects / 2) / 2
+    y = effects + x + (2 + x + harmful * effects) * (rng.chisquare(5, n) / 5 - 1)
+    return pd.DataFrame({"y": y, "x": x, "f": first, "g": second})
 
 
 def two_way(rng, n, d, dependence):

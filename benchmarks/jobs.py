@@ -2,7 +2,7 @@
 
 python -m benchmarks.jobs ours '{"problem": ["family", 2000, 3], "grid": 15}'
 
-Release 0.1.0 runs this file too, so it imports only what that release has.
+Release 0.1.0 runs `ours` too, so this file imports only what that release has.
 """
 
 import itertools
@@ -63,6 +63,33 @@ def ours(problem, grid=None, extras=(), **options):
     if "rows" in extras:
         row["ranks"], ranks = timed(lambda: result.ranks(data), 1e-9)
         row["predict"] = timed(lambda: result.predict(data, ranks), 1e-9)[0]
+    return row
+
+
+def deciles(problem, grid=None, draws=0):
+    """The overall deciles and the score bootstrap, each on a fresh fit; and a fit with summary."""
+    model = warm_model(problem, grid, {})[0]
+    levels = np.arange(1, 10) / 10
+    small = VQR.from_formula(*problems.family(300, 2)[:2]).fit()
+    small.distribution("overall").quantile(levels)  # loads the kernels
+
+    def fit():
+        return model.fit(progress=False)
+
+    def overall(result, seed=0):
+        return result.distribution("overall", seed=seed).quantile(levels)
+
+    result = fit()
+    seconds, table = timed(lambda: overall(result), 1e-9)
+    row = {"deciles": seconds, "peak": peak_megabytes()}
+    row["seconds"] = timed(lambda: fit().summary())[0]
+    estimates = [table["estimate"], *(overall(result, seed)["estimate"] for seed in (1, 2, 3))]
+    # Four seeds say little about one decile, so the variances are pooled over the deciles.
+    variances = np.var(estimates, axis=0, ddof=1) / table["std_err"] ** 2
+    row["noise"] = float(np.sqrt(variances.mean()))
+    if draws:
+        result = fit()
+        row["draws"] = timed(lambda: result.bootstrap(draws, 0, method="score").bse, 1e-9)[0]
     return row
 
 

@@ -110,13 +110,17 @@ def by_formula(formula, parts, variants=VARIANTS, rivals=(box, ellipse), **optio
     for reference, method in variants:
         model = VQR.from_formula(formula, training, reference=reference, **options)
         regions = model.fit(cov_type="none").conformalize(calibration, LEVEL, method=method)
-        covered, area = regions.contains(test).mean(), regions.volume(test).mean()
+        covered = regions.contains(test).mean()
+        area = regions.volume(test).mean()
         yield {"Region": f"{reference}, {method}", "Coverage": covered, "Area": area}
-    arrays = [[np.asarray(side) for side in patsy.dmatrices(formula, part)] for part in parts]
+    fitted, held, new = (
+        [np.asarray(side) for side in patsy.dmatrices(formula, part)] for part in parts
+    )
     for rival in rivals:
-        score, areas = rival(*arrays[0])
-        radius = calibrated(score(*arrays[1]))
-        covered, area = np.mean(score(*arrays[2]) <= radius), areas(arrays[2][1], radius).mean()
+        score, areas = rival(*fitted)
+        radius = calibrated(score(*held))
+        covered = np.mean(score(*new) <= radius)
+        area = areas(new[1], radius).mean()
         yield {"Region": rival.__name__, "Coverage": covered, "Area": area}
 
 
@@ -145,7 +149,8 @@ def formulas(options):
 
 def from_residuals(residuals, spread, correlation):
     """Scores, and areas at the score one, of an ellipse and a box with two outcomes."""
-    (a, b), scale = (residuals / spread).T, spread.prod(axis=1)
+    a, b = (residuals / spread).T
+    scale = spread.prod(axis=1)
     square = (a**2 - 2 * correlation * a * b + b**2) / (1 - correlation**2)
     yield "ellipse", np.sqrt(square), np.pi * scale * np.sqrt(1 - correlation**2)
     yield "box", np.maximum(np.abs(a), np.abs(b)), 4 * scale
@@ -157,8 +162,10 @@ def rivals_of(est, X, Y, cut):
     The plain ones take the learner's mean and absolute residual as they come, with one correlation.
     The refined ones take the location, spread and correlation that standardise VQR's outcomes.
     """
-    learned, affine = est._features.learners.features(X), est._design(X)[1]
-    residuals, spread = Y - learned["location"], np.maximum(learned["spread"], 0.05)
+    learned = est._features.learners.features(X)
+    _, affine = est._design(X)
+    residuals = Y - learned["location"]
+    spread = np.maximum(learned["spread"], 0.05)
     spread *= np.abs(residuals / spread)[:cut].mean(axis=0)
     kinds = {
         "plain": (residuals, spread, np.corrcoef((residuals / spread)[:cut].T)[0, 1]),
@@ -198,7 +205,8 @@ def set_split(path, seed):
 
 def worst_fifths(rows):
     """For each covariate, the least coverage in a fifth of it, over all splits' test rows."""
-    inside, fifths = pd.Series(np.concatenate(list(rows.inside))), np.vstack(list(rows.fifths))
+    inside = pd.Series(np.concatenate(list(rows.inside)))
+    fifths = np.vstack(list(rows.fifths))
     groups = (inside.groupby(column).agg(["mean", "size"]) for column in fifths.T)
     return [each["mean"][each["size"] >= len(inside) / 20].min() for each in groups]
 
@@ -211,12 +219,15 @@ def sets(options):
     line("Data", *names, "Over best plain", "Over best refined", header=True)
     notes = []
     for name in options.sets:
-        if not (path := options.data / f"{name}.npz").exists():
+        path = options.data / f"{name}.npz"
+        if not path.exists():
             print(f"Skipped: {path} is missing. Give its folder with --data.")
             continue
         found = over(partial(set_split, path), seeds, options.jobs)
-        ours, sizes = found[found.Region == "VQRRegressor"], found.groupby("Region")["size"].mean()
-        size, worst = sizes["VQRRegressor"], worst_fifths(ours)
+        ours = found[found.Region == "VQRRegressor"]
+        sizes = found.groupby("Region")["size"].mean()
+        size = sizes["VQRRegressor"]
+        worst = worst_fifths(ours)
         ratios = [size / sizes[pair].min() for pair in (rivals[:2], rivals[2:])]
         covered = ours.inside.map(np.mean).mean()
         line(name, covered, min(worst), size, f"{PUBLISHED[name]}", *sizes[rivals], *ratios)
@@ -263,7 +274,8 @@ def distance(draws, truth):
 
 
 def peer(options):
-    rows, truth = banana_parts(options.seed)[0].to_numpy(), true_draws(options.seed)
+    rows = banana_parts(options.seed)[0].to_numpy()
+    truth = true_draws(options.seed)
     X, Y = rows[:, 2:], rows[:, :2]
     VQRRegressor().fit(X[:200], Y[:200])  # loads the compiled kernels
     print("\nBanana, 2,000 rows on 20 x 20, one thread\n")
@@ -273,7 +285,8 @@ def peer(options):
         est = VQRRegressor(learner, grid=20, random_state=options.seed).fit(X, Y)
         line(name, time.perf_counter() - start, distance(est.sample(BANANA_AT, DRAWS), truth))
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder) / "data.npz", z=X, y=Y, at=BANANA_AT)
+        path = Path(folder) / "data.npz"
+        np.savez(path, z=X, y=Y, at=BANANA_AT)
         python = options.vqr_python or speed.vqr_python()
         command = python, speed.HERE / "peer_vqr.py", path, "20", str(DRAWS)
         theirs = json.loads(speed.output(*command, env=speed.ONE_THREAD).splitlines()[-1])

@@ -197,6 +197,16 @@ def outcomes(args):
     ours("n 2,000, p 3, d 9, pairwise", ["family", 2000, 3, 9], False, extras=["summary"])
 
 
+def distributions(args):
+    """Nine deciles of each outcome with standard errors, beside a fit and its summary."""
+    for n, draws in ((10_000, 500), (1_000_000, 0)):
+        row = job("deciles", problem=["family", n, 5], grid=20, draws=draws)
+        print(f"n {n:,}, p 5, 20 x 20: fit and summary {row['seconds']:.2f} s")
+        for key in ("deciles", "draws") if draws else ("deciles",):
+            print(f"    {key}: {row[key]:.2f} s, {row[key] / row['seconds']:.2f} times as long")
+        print(f"    {row['peak']:.0f} MB; seeds move a decile by {row['noise']:.3f} of its error")
+
+
 def startup(args):
     ours("the README's fit", ["budgets", README])
     imports = "import statsmodels.formula.api, pyomo.environ"
@@ -213,7 +223,7 @@ def startup(args):
 
 def main():
     cases = [whole, vqr, pot, rows, terms, large, star, ties, restricted, limits]
-    cases += [budgets, backends, outcomes, startup]
+    cases += [budgets, backends, outcomes, distributions, startup]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in cases])
     parser.add_argument("--vqr-python", help="a Python that already has vqr and torch")
