@@ -1,0 +1,1 @@
+"""The manual. Its pages are the Markdown files here, and `docs.site` makes a site of them."""
