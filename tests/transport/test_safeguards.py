@@ -197,7 +197,7 @@ def test_backtracking_ends_when_no_step_is_short_enough():
 def test_exact_ties_end_the_path_of_widths(monkeypatch):
     """Half of the rows are the same zero, and stay contested however narrow the width."""
     y = np.maximum(np.random.default_rng(0).normal(size=600), 0)
-    stages = calls(monkeypatch, smooth, "_solve_roughly")
+    stages = calls(monkeypatch, smooth, "_solve_within")
     smooth.entropic_warm_start(one_outcome(y, m=6), None, Monitor())
     assert len(stages) <= 6
 

@@ -163,7 +163,8 @@ class BlockHessian:
         space = self._space
         terms = problem.terms(rows)
         lines = len(t.cells) if space.free else 0
-        second = np.zeros((len(rows), r, r))
+        second = np.zeros((len(rows), r * (r + 1) // 2))
+        place_of = packing(r)
         deviations = np.zeros((lines, r))
         starts = np.zeros(len(rows) + 1, np.int64)
         cells = np.empty(lines, np.int32)
@@ -189,13 +190,20 @@ class BlockHessian:
                 by_term = np.reshape(sums, (functions, space.free_size, -1)).swapaxes(1, 2)
                 parts.append(by_term.reshape(height, -1))
             parts += [
-                _moments(second[:, :functions, :others], left, terms[:, at])
+                _moments(
+                    second,
+                    place_of[:functions, :others],
+                    left,
+                    left if at == place else terms[:, at],
+                )
                 for others, at in space.blocks
             ]
             self._shared[top : top + height] += np.hstack(parts)
             top += height
         if space.levels:
-            self._add_effects(problem.take(rows), terms, merged, second, deviations)
+            self._add_effects(
+                problem.take(rows), terms, merged, second[:, place_of[: space.d]], deviations
+            )
 
     def _add_effects(
         self, problem: Problem, terms: Array, merged: Pairs, second: Array, deviations: Array
@@ -359,11 +367,20 @@ def _cheapest_span(spans: Array, m: int, p: int) -> int:
     return int(np.argmin(flops + beyond**3 / 3))
 
 
-def _moments(second: Array, left: Array, right: Array) -> Array:
-    """The sum over rows of ``second kron left right'``, by the smaller of two products."""
-    n, r, s = second.shape
+def _moments(packed: Array, places: Array, left: Array, right: Array) -> Array:
+    """The sum over rows of ``packed[places] kron left right'``, by the smaller of two products."""
+    r, s = places.shape
     p = left.shape[1]
     q = right.shape[1]
-    flat = second.reshape(n, -1)
-    sums = outer_by_row(flat, left).T @ right if r * s <= q else flat.T @ outer_by_row(left, right)
+    used, places = np.unique(places.ravel(), return_inverse=True)
+    if len(used) < packed.shape[1]:
+        packed = packed[:, used]
+    if len(used) <= q:
+        sums = outer_by_row(packed, left).T @ right
+    elif left is right:
+        first, second = np.tril_indices(p)
+        sums = ((left[:, first] * left[:, second]).T @ packed).T[:, packing(p)]
+    else:
+        sums = (outer_by_row(left, right).T @ packed).T
+    sums = sums.reshape(-1, p, q)[places]
     return sums.reshape(r, s, p, q).swapaxes(1, 2).reshape(r * p, s * q)

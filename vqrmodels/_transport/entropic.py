@@ -9,7 +9,9 @@ The gradient is what the targets lack when each row shares out its weight by the
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,8 +21,15 @@ from vqrmodels._transport.conjugate import HessianProduct
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs, join
 from vqrmodels._transport.problem import Problem
-from vqrmodels._transport.sweeps import sweep, sweep_candidates
+from vqrmodels._transport.softmax import Accuracy, softmax, softmax_shares
+from vqrmodels._transport.sweeps import screen, sweep, sweep_all, sweep_candidates
 from vqrmodels._types import Array
+
+T = TypeVar("T")
+
+# If over this share of some rows' pairs count, it is quicker to take all pairs than to pick those.
+_DENSE_SHARE = 0.15
+_PROBED_ROWS = 32
 
 _FIRST_RADIUS = 50.0  # of the trust region, in widths
 _ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
@@ -28,23 +37,47 @@ _MAX_BACKTRACKS = 10
 
 
 @dataclass(frozen=True)
-class Accuracy:
+class Effort:
     """How exactly the objective is evaluated, and Newton's equations are solved.
 
     The objective counts the pairs within `value` widths of their row's best score, and its Hessian
-    those within `hessian` widths. Conjugate gradients stop at the relative residual `step`, or
-    after `iterations`. If they fall short and `direct` is set, a factorisation takes over.
+    those within `hessian` widths. Of those, it samples about `pairs_per_unknown` for each unknown,
+    which leaves it a relative error of about ``2 / sqrt(pairs_per_unknown)``. This is the
+    subsampled Newton method (Roosta-Khorasani and Mahoney, 2019): the gradient stays exact, and so
+    does the solution. Conjugate gradients stop at the relative residual `step`, or after
+    `iterations`. If they fall short and `direct` is set, a factorisation takes over.
     """
 
     value: float
     hessian: float
+    pairs_per_unknown: float = np.inf
     step: float = 0.1
     iterations: int = 30
     direct: bool = False
 
+    def accuracy(self, problem: Problem, rows: Problem) -> Accuracy:
+        """The accuracy for some `rows` of `problem`, which share its pairs by their leverage."""
+        budget = self.pairs_per_unknown * problem.unknowns / problem.n
+        # A sample of q pairs understates a row's variance by about one part in q.
+        sampled = np.maximum(budget * rows.weights * rows.row_norm**2, self.pairs_per_unknown**0.5)
+        return Accuracy(self.value, self.hessian, sampled)
 
-ROUGH = Accuracy(value=10.0, hessian=6.0)
-FINE = Accuracy(value=32.0, hessian=10.0, step=0.003, iterations=200, direct=True)
+
+ROUGH = Effort(value=10.0, hessian=6.0, pairs_per_unknown=400)
+FINE = Effort(
+    value=32.0, hessian=10.0, pairs_per_unknown=1000, step=0.01, iterations=200, direct=True
+)
+
+
+class _Part(NamedTuple):
+    """Some rows' part of the value, of `Problem.received`, and of the curvature in `Softmax`."""
+
+    value: float
+    by_point: Array
+    by_shift: Array
+    contested: int
+    t: Pairs
+    curved: Array
 
 
 class Smoothed:
@@ -58,74 +91,95 @@ class Smoothed:
         problem: Problem,
         theta: Array,
         width: Array,
-        accuracy: Accuracy,
+        effort: Effort,
         monitor: Monitor,
         master: Master | None = None,
     ) -> None:
         self.problem = problem
         self.theta = theta
         self.width = width
-        self.accuracy = accuracy
+        self.effort = effort
         self._monitor = monitor
         self._master = master
         self.rows = problem if master is None else master.rows
 
-        cut = accuracy.value * width
-        if master is None:
-            target = problem.target
-            blocks = sweep(problem, theta, cut, self._block, monitor)
-        else:
-            target = master.rhs
-            blocks = sweep_candidates(master.rows, master.pairs, theta, cut, self._block, monitor)
-
+        target = problem.target if master is None else master.rhs
         self.value = float(target @ theta)
-        self.gradient = target.copy()
         self.contested = 0
         """The pairs, other than a row's best, that are near enough to it to add to the Hessian."""
         self._near: list[tuple[Pairs, Array]] = []
-        for value, received, t, several in blocks:
-            self.value += value
-            self.gradient -= received
-            self.contested += len(t.cells) - len(t.counts)
-            self._near.append((t, several))
+        space = problem.space
+        by_point = np.zeros((space.m, space.varying))
+        by_shift = np.zeros((space.shifts + space.groups, space.d))
+        for part in self._sweep(self._block):
+            self.value += part.value
+            by_point += part.by_point
+            by_shift += part.by_shift
+            self.contested += part.contested
+            self._near.append((part.t, part.curved))
+        self.gradient = target - space.collect(by_point, by_shift)
 
-    def _block(self, rows: slice, pairs: Pairs, best: Array) -> tuple[float, Array, Pairs, Array]:
-        """Some rows' parts of the value, of the targets' totals, and of `curvature`."""
+    def _sweep(self, work: Callable[[slice, Pairs, Array], T]) -> Iterator[T]:
+        """The quickest pass that gives `work` all the pairs that count."""
+        problem = self.problem
+        theta = self.theta
+        cut = self.effort.value * self.width
+        if self._master is not None:
+            return sweep_candidates(self.rows, self._master.pairs, theta, cut, work, self._monitor)
+        some = slice(None, None, max(problem.n // _PROBED_ROWS, 1))
+        probed = screen(problem.take(np.arange(problem.n)[some]), theta, cut[some])
+        if probed.counts.mean() > _DENSE_SHARE * problem.m:
+            return sweep_all(problem, theta, work, self._monitor)
+        return sweep(problem, theta, cut, work, self._monitor)
+
+    def _block(self, rows: slice, pairs: Pairs, best: Array) -> _Part:
         part = self.rows.take(rows)
-        amounts, excess, t, several = pairs.soften(
-            self.width[rows], part.weights, self.accuracy.hessian
-        )
-        return float(part.weights @ (best + excess)), part.totals(pairs, amounts), t, several
+        accuracy = self.effort.accuracy(self.problem, part)
+        soft = softmax(pairs, self.width[rows], part.weights, accuracy)
+        value = float(part.weights @ (best + soft.excess))
+        received = part.received(pairs, soft.amounts)
+        return _Part(value, *received, soft.contested, soft.t, soft.curved)
 
     def curvature(self) -> tuple[Pairs, Array]:
         """The t of `BlockHessian` for the rows that have several near pairs, and those rows.
 
         It is handed over, not kept: it is the largest thing that a fit holds.
         """
-        rows = np.flatnonzero(np.concatenate([several for _, several in self._near]))
+        rows = np.flatnonzero(np.concatenate([curved for _, curved in self._near]))
         blocks = (self._near.pop(0)[0] for _ in range(len(self._near)))
         return join(blocks, bytes_per_pair=24), rows
+
+    def means(self) -> tuple[Array, Array]:
+        """Each row's mean point and mean gap, under its softmax."""
+
+        def block(rows: slice, pairs: Pairs, best: Array) -> tuple[Array, Array]:
+            shares = softmax_shares(pairs, self.width[rows], self.effort.value)
+            points = pairs.sum_by_row(shares, self.problem.points)
+            return points, pairs.per_row(shares * pairs.values)
+
+        points, gaps = zip(*self._sweep(block), strict=True)
+        return np.vstack(points), np.concatenate(gaps)
 
     def moved(self, step: Array) -> Smoothed:
         """The same objective at ``theta + step``."""
         theta = self.theta + step
-        return Smoothed(self.problem, theta, self.width, self.accuracy, self._monitor, self._master)
+        return Smoothed(self.problem, theta, self.width, self.effort, self._monitor, self._master)
 
 
 def shares(problem: Problem, theta: Array, width: float, depth: float) -> Pairs:
     """Each row's softmax over the points within `depth` widths of its best."""
     widths = np.full(problem.n, width)
 
-    def softmax(rows: slice, pairs: Pairs, best: Array) -> Pairs:
-        return pairs.with_values(pairs.softmax(widths[rows]))
+    def block(rows: slice, pairs: Pairs, best: Array) -> Pairs:
+        return pairs.with_values(softmax_shares(pairs, widths[rows], depth))
 
-    return join(sweep(problem, theta, depth * widths, softmax), bytes_per_pair=50)
+    return join(sweep(problem, theta, depth * widths, block), bytes_per_pair=50)
 
 
 def curvature(problem: Problem, theta: Array, width: float, depth: float) -> tuple[Pairs, Array]:
-    """`Smoothed.curvature` at one width, to `depth` widths."""
+    """`Smoothed.curvature` at one width, with every pair to `depth` widths."""
     widths = np.full(problem.n, width)
-    return Smoothed(problem, theta, widths, Accuracy(depth, depth), Monitor()).curvature()
+    return Smoothed(problem, theta, widths, Effort(depth, depth), Monitor()).curvature()
 
 
 def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> Smoothed:
@@ -175,7 +229,7 @@ def _direction(
     state: Smoothed, damping: Array, least_damping: Array, direct: bool, monitor: Monitor
 ) -> tuple[Array, bool]:
     """The damped Newton step, and whether it took a `direct` solve, as later ones then will."""
-    accuracy = state.accuracy
+    effort = state.effort
     space = state.problem.space
     t, rows = state.curvature()
     problem = state.rows if len(rows) == state.rows.n else state.rows.take(rows)
@@ -183,11 +237,11 @@ def _direction(
     # A unit that few rows reach has little curvature of its own, and is damped ten times more.
     ridge = least_damping + damping + np.maximum(10 * damping - hessian.diagonal, 0.0)
     if not direct:
-        step, converged = hessian.solve(ridge, -state.gradient, accuracy.step, accuracy.iterations)
-        if converged or not accuracy.direct:
+        step, converged = hessian.solve(ridge, -state.gradient, effort.step, effort.iterations)
+        if converged or not effort.direct:
             return step, False
     matrix = BlockHessian(space, monitor)
-    matrix.add(problem, t, negligible=np.exp(-accuracy.hessian))
+    matrix.add(problem, t, negligible=np.exp(-effort.hessian))
     factor = matrix.factorise(space.by_unknown(ridge))
     return factor.solve(-state.gradient[:, None])[:, 0], True
 

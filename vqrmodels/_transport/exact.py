@@ -19,6 +19,7 @@ from vqrmodels._transport.master import Answer, rebalanced, whole_program
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.pricing import Solve, generate_columns
 from vqrmodels._transport.problem import Problem
+from vqrmodels._transport.spreads import EqualSpreads
 from vqrmodels._transport.sweeps import best_scores
 from vqrmodels._types import Array
 
@@ -50,9 +51,11 @@ def solve_exact(
     monitor.check()
     problem = merged.problem
     if screened:
-        theta, width = smooth.entropic_warm_start(problem, start, monitor)
-        theta, accuracy, guess = _barrier_refine(problem, theta, width, monitor)
-        answer = generate_columns(problem, theta, accuracy, guess, solve, monitor)
+        equal = EqualSpreads(problem)
+        theta, width = smooth.entropic_warm_start(equal.problem, equal.reduce(start), monitor)
+        theta, accuracy, guess = _barrier_refine(equal.problem, theta, width, monitor)
+        guess = None if guess is None else equal.restore_plan(guess)
+        answer = generate_columns(problem, equal.restore(theta), accuracy, guess, solve, monitor)
     else:
         monitor.stage("solving", 5)
         answer = _solve_whole(problem, solve)

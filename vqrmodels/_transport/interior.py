@@ -15,6 +15,7 @@ Reduced costs, steps and mu are all in units of the master's radius: the last sm
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,7 +35,12 @@ TO_BOUNDARY = 0.995
 _MAX_STEPS = 300
 _FEASIBLE = 1e-4  # a miss of a target, in rows, that the backend mends at no cost
 _CONVERGED = 1e-9  # mu at which the method stops
+_CONVERGED_WITH_TIES = 1e-12
 _ACCURATE = 1e-7  # mu below which the masses show which pairs are optimal
+
+_MAX_CORRECTORS = 3
+_LONG_STEP = 0.8  # of a full one; it needs no corrector
+_CENTRAL_RANGE = 10.0  # a product z s within this factor of its target is left alone
 
 _FIRST_TRUST_RADIUS = 10.0
 # The most times that one dual step is cut to a quarter. A row can lose to a pair that was no
@@ -47,6 +53,17 @@ _PRUNING_PAYS = 20
 _LEAST_CUT = 0.3  # widths
 # No pair that joins the candidates starts with more than this share of its row's weight.
 _NEW_PAIR_SHARE = 0.1
+
+
+class _Direction(NamedTuple):
+    """A direction that aims at some `products` z s, and the longest `primal` and `dual` steps."""
+
+    products: Array
+    dv: Array
+    dz: Array
+    ds: Array
+    primal: float
+    dual: float
 
 
 class NormalEquations:
@@ -94,6 +111,14 @@ def mehrotra_target(mu: float, predicted: float) -> float:
     return (predicted / mu) ** 3 * mu
 
 
+def exceeds_a_vertex(spare: int, unknowns: int) -> bool:
+    """Whether a plan with so many pairs beyond one for each row has far more than a vertex.
+
+    A vertex has at most one such pair for each unknown.
+    """
+    return spare >= 1.1 * unknowns + 100
+
+
 class CentralPath:
     """Follows the central path of a master problem, from masses `z` and reduced costs `s`.
 
@@ -123,15 +148,23 @@ class CentralPath:
                 infeasibility = self._step()
             except np.linalg.LinAlgError:
                 break
-            # In a degenerate program, as with many fixed effects, the last steps can gain little.
-            # Once mu is small enough for the backend, they are not worth a factorisation each.
-            stalled = before / 2 < self._mu < _ACCURATE
-            if infeasibility < _FEASIBLE and (self._mu < _CONVERGED or stalled):
+            if infeasibility < _FEASIBLE and self._has_converged(before):
                 break
         answer = self._master.answer(self._z, self._v)
         accurate = self._mu < _ACCURATE and answer.unmet < _FEASIBLE
         plan = self._master.answer(self._identified_masses(), self._v).plan
         return replace(answer, plan=plan), accurate
+
+    def _has_converged(self, before: float) -> bool:
+        """Whether mu is small enough, or has stalled near there since it was `before`."""
+        mu = self._mu
+        spare = np.count_nonzero(self._z > self._s) - self._master.rows.n
+        if exceeds_a_vertex(spare, len(self._v)):
+            # With ties, many pairs can share one small gap, which must not be taken for a tie.
+            return mu < _CONVERGED_WITH_TIES or 0.95 * before < mu < _CONVERGED
+        # In a degenerate program, as with many fixed effects, the last steps can gain little.
+        # Once mu is small enough for the backend, they are not worth a factorisation each.
+        return mu < _CONVERGED or before / 2 < mu < _ACCURATE
 
     def _identified_masses(self) -> Array:
         """The masses, less those that are on their way to zero, which the backend need not see.
@@ -153,22 +186,47 @@ class CentralPath:
         equations = NormalEquations(master, z / s, self._monitor)
         equations.factorise(self._damping(missed))
 
-        def newton(target: Array) -> tuple[Array, Array, Array]:
-            """dv, dz and ds towards feasibility and ``z s + z ds + s dz = target``."""
-            base = target / s
-            dv, gains = equations.solve(base, master.rows.weights, master.rhs)
-            return dv, base + equations.t * gains - z, -gains
-
-        dv, dz, ds = newton(np.zeros(len(z)))
+        step = self._direction(equations, np.zeros(len(z)))
         if mu > 0:
-            predicted = (z + longest_step(z, dz) * dz) @ (s + longest_step(s, ds) * ds) / len(z)
+            predicted = (z + step.primal * step.dz) @ (s + step.dual * step.ds) / len(z)
             target = max(mehrotra_target(mu, float(predicted)), _least_target(mu, infeasibility))
-            dv, dz, ds = newton(target - dz * ds)
-        if not np.isfinite(dv).all():
+            step = self._direction(equations, target - step.dz * step.ds)
+            step = self._recentred(equations, step, target)
+        if not np.isfinite(step.dv).all():
             raise np.linalg.LinAlgError("the direction is not finite")
-        self._z = z + TO_BOUNDARY * longest_step(z, dz) * dz
-        self._dual_step(dv, ds, TO_BOUNDARY * longest_step(s, ds), mu)
+        self._z = z + TO_BOUNDARY * step.primal * step.dz
+        self._dual_step(step.dv, step.ds, TO_BOUNDARY * step.dual, mu)
         return infeasibility
+
+    def _direction(self, equations: NormalEquations, products: Array) -> _Direction:
+        """Newton's direction towards feasibility and ``z s + z ds + s dz = products``."""
+        base = products / self._s
+        dv, gains = equations.solve(base, self._master.rows.weights, self._master.rhs)
+        dz = base + equations.t * gains - self._z
+        ds = -gains
+        lengths = longest_step(self._z, dz), longest_step(self._s, ds)
+        return _Direction(products, dv, dz, ds, *lengths)
+
+    def _recentred(self, equations: NormalEquations, step: _Direction, target: float) -> _Direction:
+        """Lengthen a short `step` by Gondzio's (1996) multiple centrality correctors.
+
+        Where data have ties or heavy tails, a few pairs block each step. A corrector looks a longer
+        step ahead, and moves the products z s that would be far from `target` back towards it.
+        """
+        for _ in range(_MAX_CORRECTORS):
+            if min(step.primal, step.dual) > _LONG_STEP:
+                break
+            z = self._z + min(1.5 * step.primal + 0.2, 1.0) * step.dz
+            s = self._s + min(1.5 * step.dual + 0.2, 1.0) * step.ds
+            products = z * s
+            highest = _CENTRAL_RANGE * target
+            wanted = np.clip(products, target / _CENTRAL_RANGE, highest)
+            correction = np.maximum(wanted - products, -highest)
+            corrected = self._direction(equations, step.products + correction)
+            if not corrected.primal * corrected.dual > 1.02 * step.primal * step.dual:
+                break
+            step = corrected
+        return step
 
     def _damping(self, missed: Array) -> Array:
         """Levenberg-Marquardt damping of each unit of `Space`, which misses its targets so much.
@@ -315,21 +373,3 @@ class Barrier(CentralPath):
         self._z = np.where(masses > 0, masses, new_masses)
         self._v = np.zeros(len(self._v))
         self._master = master
-
-
-def vertex_of(problem: Problem, plan: Pairs, monitor: Monitor) -> Pairs | None:
-    """Where ties leave far more pairs in use than a vertex has, a vertex of them; else None.
-
-    An interior point method ends in the middle of the optimal face. With an outcome in whole units
-    or a mass at zero, that plan has many times the pairs of a vertex, and the backend's crossover
-    is slow. Every plan on those pairs is optimal. With random costs, one of them is the best, and
-    it is a vertex, which the backend need only confirm (Mehrotra's perturbation method).
-    """
-    support = plan.where(plan.values > 0)
-    # A vertex has at most one pair for each row and one for each unknown.
-    if len(support.cells) - problem.n < 1.1 * problem.unknowns + 100:
-        return None
-    master = Master(problem, support, np.zeros(problem.unknowns), 1.0)
-    costs = np.random.default_rng(0).random(len(master.pairs.cells))
-    answer, accurate = CentralPath(master, master.lookup(support), 1.0 + costs, monitor).run()
-    return answer.plan.where(answer.plan.values > 0) if accurate else None

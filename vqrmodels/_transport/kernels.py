@@ -119,46 +119,6 @@ def scan(
 
 
 @kernel
-def soften(
-    starts: Array,
-    cells: Array,
-    gaps: Array,
-    width: Array,
-    weights: Array,
-    depth: float,
-    amounts: Array,
-    excess: Array,
-    counts: Array,
-    near: Array,
-    t: Array,
-) -> int:
-    """Share each row's weight by a softmax at its `width`; `excess` gets its soft max less its max.
-
-    A row with several pairs within `depth` widths gives their number to `counts`, their points to
-    `near`, and their amounts over its width to `t`. Returns how many such pairs there are.
-    """
-    used = 0
-    for i in range(len(width)):
-        total = 0.0
-        rate = 1.0 / width[i]
-        first = used
-        for j in range(starts[i], starts[i + 1]):
-            amounts[j] = np.exp(-gaps[j] * rate) if gaps[j] > 0.0 else 1.0
-            total += amounts[j]
-        share = weights[i] / total
-        for j in range(starts[i], starts[i + 1]):
-            amounts[j] *= share
-            near[used] = cells[j]
-            t[used] = amounts[j] * rate
-            used += gaps[j] * rate < depth  # else the next pair overwrites this one
-        if used == first + 1:
-            used = first
-        counts[i] = used - first
-        excess[i] = width[i] * np.log(total) if total > 1.0 else 0.0
-    return used
-
-
-@kernel
 def sum_by_point(starts: Array, cells: Array, amounts: Array, x: Array, out: Array) -> None:
     """Add each pair's amount times its row's x to its point's row of `out`."""
     for i in range(len(x)):
@@ -326,15 +286,18 @@ def add_moments(
 ) -> None:
     """Sum the functions' weighted moments about each run's mean.
 
-    `second` (rows, r, r) gets their products. Unless `deviations` is empty, it gets their weighted
+    `second` gets each row's packed products. Unless `deviations` is empty, it gets their weighted
     distances from the mean, one line per point of each row, as listed in the two `out` arrays.
     """
     r = basis.shape[1]
     mean = np.empty(r)
-    centred = np.empty(r)
+    # Four pairs at a time share each pass over a row of `second`.
+    centred = np.zeros((4, r))
+    held = np.zeros(4)
     line = np.full(len(basis), -1, np.int64)
     used = 0
     for i in range(len(second)):
+        waiting = 0
         for run in range(firsts[i], firsts[i + 1]):
             # Measuring from the heaviest point keeps the digits where its t dominates.
             largest = starts[run]
@@ -354,21 +317,36 @@ def add_moments(
             for j in range(starts[run], starts[run + 1]):
                 cell = np.uint64(cells[j])
                 for a in range(r):
-                    centred[a] = basis[cell, a] - basis[origin, a] if j != largest else 0.0
-                for a in range(r):
-                    centred[a] -= mean[a]
-                for a in range(r):
-                    weighted = t[j] * centred[a]
-                    for c in range(r):
-                        second[i, a, c] += weighted * centred[c]
+                    centred[waiting, a] = (basis[cell, a] - basis[origin, a]) - mean[a]
+                held[waiting] = t[j]
                 if len(deviations):
                     if line[cell] < out_starts[i]:
                         line[cell] = used
                         out_cells[used] = cells[j]
                         used += 1
                     for a in range(r):
-                        deviations[line[cell], a] += t[j] * centred[a]
+                        deviations[line[cell], a] += t[j] * centred[waiting, a]
+                waiting += 1
+                if waiting == 4 or j + 1 == starts[firsts[i + 1]]:
+                    _add_four_squares(held, centred, second, i)
+                    held[:] = 0.0
+                    waiting = 0
         out_starts[i + 1] = used
+
+
+@kernel
+def _add_four_squares(weights: Array, vectors: Array, out: Array, i: int) -> None:
+    """Add four vectors' weighted outer products to the packed triangle ``out[i]``."""
+    place = np.uint64(0)
+    for a in range(vectors.shape[1]):
+        w0 = weights[0] * vectors[0, a]
+        w1 = weights[1] * vectors[1, a]
+        w2 = weights[2] * vectors[2, a]
+        w3 = weights[3] * vectors[3, a]
+        for c in range(np.uint64(a + 1)):
+            products = w0 * vectors[0, c] + w1 * vectors[1, c]
+            out[i, place + c] += products + w2 * vectors[2, c] + w3 * vectors[3, c]
+        place += np.uint64(a + 1)
 
 
 @kernel

@@ -52,7 +52,7 @@ class Pairs:
     def take(self, rows: Array) -> Pairs:
         """The pairs of the rows in a boolean mask, with those rows renumbered."""
         kept = np.repeat(rows, self.counts)
-        return Pairs(_starts(self.counts[rows]), self.cells[kept], self.values[kept])
+        return Pairs(starts_of(self.counts[rows]), self.cells[kept], self.values[kept])
 
     def between(self, first: int, last: int) -> Pairs:
         """The pairs of a run of rows, without copying them."""
@@ -62,7 +62,7 @@ class Pairs:
 
     def where(self, kept: Array) -> Pairs:
         """The pairs in a boolean mask."""
-        return Pairs(_starts(kept)[self.starts], self.cells[kept], self.values[kept])
+        return Pairs(starts_of(kept)[self.starts], self.cells[kept], self.values[kept])
 
     def keys(self, m: int) -> Array:
         """One increasing integer per pair."""
@@ -73,7 +73,7 @@ class Pairs:
         keys = np.sort(np.concatenate([self.keys(m), other.keys(m)]), kind="stable")
         keys = keys[np.r_[True, keys[1:] != keys[:-1]]]
         counts = np.bincount(keys // m, minlength=len(self.counts))
-        return Pairs(_starts(counts), (keys % m).astype(np.int32), np.zeros(len(keys)))
+        return Pairs(starts_of(counts), (keys % m).astype(np.int32), np.zeros(len(keys)))
 
     def sum_by_point(self, amounts: Array, x: Array, m: int) -> Array:
         """What each point receives of x when each pair carries its amount, (m, p)."""
@@ -107,35 +107,19 @@ class Pairs:
         kernels.heaviest(self.starts, values, out)
         return out
 
-    def softmax(self, width: Array) -> Array:
-        """From gaps to shares ``exp(-gap / width)`` that sum to one in each row."""
-        return self.soften(width, np.ones(len(width)), 0.0)[0]
 
-    def soften(
-        self, width: Array, weights: Array, depth: float
-    ) -> tuple[Array, Array, Pairs, Array]:
-        """From gaps to all that the entropic objective and its derivatives need, in one pass.
+@dataclass(frozen=True)
+class AllPairs(Pairs):
+    """Every row with every point. Its sums are matrix products, which are several times quicker."""
 
-        Returns:
+    def sum_by_point(self, amounts: Array, x: Array, m: int) -> Array:
+        return amounts.reshape(-1, m).T @ x
 
-        - each pair's amount: its row's weight times its `softmax` share;
-        - each row's soft maximum less its best score;
-        - the pairs within `depth` widths, of the rows that have several, carrying amount / width;
-        - the mask of those rows.
-        """
-        amounts = np.empty(len(self.cells))
-        excess = np.empty(len(width))
-        counts = np.empty(len(width), np.int64)
-        near = np.empty(len(self.cells), np.int32)
-        t = np.empty(len(self.cells))
-        outputs = amounts, excess, counts, near, t
-        used = kernels.soften(self.starts, self.cells, self.values, width, weights, depth, *outputs)
-        several = counts > 0
-        contested = Pairs(_starts(counts[several]), near[:used].copy(), t[:used].copy())
-        return amounts, excess, contested, several
+    def sum_by_row(self, amounts: Array, table: Array) -> Array:
+        return amounts.reshape(-1, len(table)) @ table
 
 
-def _starts(counts: Array) -> Array:
+def starts_of(counts: Array) -> Array:
     """The running totals of `counts`, from zero."""
     starts = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=starts[1:])
@@ -157,4 +141,4 @@ def join(parts: Iterator[Pairs], bytes_per_pair: int = _BYTES_PER_PAIR) -> Pairs
         np.concatenate([getattr(part, name) for part in held])
         for name in ("counts", "cells", "values")
     )
-    return Pairs(_starts(counts), cells, values)
+    return Pairs(starts_of(counts), cells, values)

@@ -7,17 +7,18 @@ them within a box, and the box moves when they come to rest on its side.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from vqrmodels._linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.certificate import FEASIBILITY, slackness, tie_tolerance
-from vqrmodels._transport.interior import vertex_of
+from vqrmodels._transport.certificate import FEASIBILITY, certify, slackness, tie_tolerance
 from vqrmodels._transport.master import Answer, Compact, Master, rebalanced
 from vqrmodels._transport.pairs import Pairs, join
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.sweeps import overtaken, screen, sweep_candidates
+from vqrmodels._transport.ties import exactly_tied, vertex_of
 from vqrmodels._types import Array
 
 Solve = Callable[[LinearProgram], LinearSolution]
@@ -45,12 +46,18 @@ def generate_columns(
     """
     radius = max(radius, 1e-7 * problem.typical_residual)
     cut = radius * problem.row_norm
+    vertex = None if guess is None else vertex_of(problem, guess, monitor)
     if guess is None:
         candidates = screen(problem, theta, cut, monitor)
     else:
         cut = cut * (2 * problem.space.entries_per_pair)
-        candidates, guess = _candidates_from(problem, guess, theta, cut, monitor)
         radius *= _FIRST_BOX
+        if vertex is None:
+            candidates = _within(problem, guess, theta, cut, monitor)
+        else:
+            # The other tied pairs would cost the backend time, and can gain it nothing.
+            theta = exactly_tied(problem, guess, theta, monitor)
+            candidates = guess = vertex
 
     refinements = 0
     for done in range(_MAX_ROUNDS):
@@ -67,6 +74,9 @@ def generate_columns(
         near = screen(problem, answer.theta, cut, monitor)
         lead = overtaken(problem, answer.theta, candidates, near)
         overlooked = lead > tie_tolerance(problem) / 100
+        if overlooked.any() and vertex is not None and _is_proof(problem, theta, answer, monitor):
+            # The backend saw few of the tied pairs, so its duals need not keep the others tied.
+            return replace(answer, theta=theta)
         if overlooked.any():
             better = overlooked[near.rows] & (near.values < lead[near.rows] / 2)
             candidates = candidates.union(near.where(better), problem.m)
@@ -86,19 +96,16 @@ def generate_columns(
     return answer
 
 
-def _candidates_from(
-    problem: Problem, guess: Pairs, theta: Array, cut: Array, monitor: Monitor
-) -> tuple[Pairs, Pairs]:
-    """The pairs of `guess` within `cut` of their row's best, and a sparse plan to start from."""
-    candidates = join(
-        sweep_candidates(problem, guess, theta, cut, lambda rows, pairs, best: pairs, monitor)
-    )
-    vertex = vertex_of(problem, guess, monitor)
-    if vertex is None:
-        return candidates, guess
-    # The other tied pairs would cost the backend time, and can gain it nothing.
-    untied = candidates.where(candidates.values > tie_tolerance(problem)[candidates.rows])
-    return vertex.union(untied, problem.m), vertex
+def _within(problem: Problem, guess: Pairs, theta: Array, cut: Array, monitor: Monitor) -> Pairs:
+    """The pairs of `guess` within `cut` of their row's best."""
+    blocks = sweep_candidates(problem, guess, theta, cut, lambda rows, pairs, best: pairs, monitor)
+    return join(blocks)
+
+
+def _is_proof(problem: Problem, theta: Array, answer: Answer, monitor: Monitor) -> bool:
+    """Whether `theta` shows that the plan of `answer` is optimal, with room for rounding."""
+    certificate = certify(problem, theta, answer.plan.where(answer.plan.values > 0), monitor)
+    return certificate.holds and certificate.slackness < 0.5
 
 
 def _lacks_digits(problem: Problem, answer: Answer) -> bool:

@@ -20,13 +20,14 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.certificate import FEASIBILITY
 from vqrmodels._transport.entropic import FINE, ROUGH, Smoothed, newton
 from vqrmodels._transport.master import Master
-from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
-from vqrmodels._transport.sweeps import screen, sweep
+from vqrmodels._transport.spreads import EqualSpreads
+from vqrmodels._transport.sweeps import screen
 from vqrmodels._types import Array
 
 _FIRST_WIDTH = 0.5  # of the usual gap, on each grid
 _NARROWING = 4  # the ratio of one stage's width to the next one's
+_FINAL_NARROWING = 3  # the same, on the way from the warm start to an entropic fit
 _MAX_STAGES = 16
 _MAX_STAGE_STEPS = 25
 _MAX_FINAL_STEPS = 300
@@ -124,41 +125,42 @@ def solve_entropic(
     Returns the unknowns, each row's mean point, and how far the plan's value can be below the
     exact optimum.
     """
-    theta = _continuation(problem, width, monitor) if start is None else start
+    equal = EqualSpreads(problem)
+    widths = width / equal.spreads
+    theta = equal.reduce(start)
+    if theta is None:
+        theta = _continuation(equal.problem, width, widths, monitor)
     monitor.stage("smoothing", 60)
-    state = Smoothed(problem, theta, np.full(problem.n, width), FINE, monitor)
+    state = Smoothed(equal.problem, theta, widths, FINE, monitor)
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
         state = newton(state, 1e-17 * problem.n * width, _MAX_FINAL_STEPS, monitor)
-    error = problem.miss(state.gradient)
+    error = equal.problem.miss(state.gradient)
     if not error < FEASIBILITY:
         raise SolverError(
             f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
             "Use a larger epsilon, or method='exact'."
         )
-
-    def mean_point_and_gap(rows: slice, pairs: Pairs, best: Array) -> Array:
-        shares = pairs.softmax(state.width[rows])
-        gaps = pairs.per_row(shares * pairs.values)
-        return np.column_stack([pairs.sum_by_row(shares, problem.points), gaps])
-
-    cut = FINE.value * state.width
-    means = np.vstack(list(sweep(problem, state.theta, cut, mean_point_and_gap, monitor)))
-    theta = problem.space.centred(state.theta + problem.mass_offset(width))
-    return theta, means[:, :-1], float(problem.weights @ means[:, -1]) / problem.n
+    points, gaps = state.means()
+    theta = problem.space.centred(equal.restore(state.theta) + problem.mass_offset(width))
+    return theta, points, float(equal.problem.weights @ gaps) / problem.n
 
 
-def _continuation(problem: Problem, width: float, monitor: Monitor) -> Array:
-    """A start for the entropic problem at `width`.
+def _continuation(problem: Problem, width: float, final: Array, monitor: Monitor) -> Array:
+    """A start for the entropic problem whose rows have the `final` widths, typically `width`.
 
-    The warm start stops where an exact fit would take over. For a smaller width, more stages go
-    the rest of the way, since Newton's method converges slowly from a much wider solution.
+    The warm start stops where an exact fit would take over, and leaves rows of high leverage much
+    wider than the others. More stages go the rest of the way. Newton's method converges slowly
+    from a solution in which even one row was much wider.
     """
     theta, reached = entropic_warm_start(problem, None, monitor, width)
-    while reached > width:
-        widths = np.full(problem.n, reached)
-        state = Smoothed(problem, theta, widths, replace(ROUGH, direct=True), monitor)
-        theta = _solve_roughly(state, reached, monitor).theta
-        reached = max(reached / 3, width)
+    widths = _row_widths(problem, reached) / _FINAL_NARROWING
+    effort = replace(ROUGH, direct=True)
+    while (widths > final).any():
+        reached = max(reached / _FINAL_NARROWING, width)
+        state = Smoothed(problem, theta, np.maximum(widths, final), effort, monitor)
+        # Only a few unknowns may be in play, so these stages are solved more closely.
+        theta = _solve_within(state, 0.02 * problem.unknowns, reached, monitor).theta
+        widths = widths / _FINAL_NARROWING
     return theta
 
 
@@ -209,21 +211,21 @@ def _stage(
     widths = _row_widths(problem, width)
     if master is not None:
         widths = widths[master.open]
-    return _solve_roughly(Smoothed(problem, theta, widths, ROUGH, monitor, master), width, monitor)
+    state = Smoothed(problem, theta, widths, ROUGH, monitor, master)
+    # Where there are far more contested pairs than unknowns, the next stage moves the optimum
+    # further, and more accuracy here would be wasted.
+    return _solve_within(state, 0.3 * max(problem.unknowns, state.contested / 10), width, monitor)
 
 
-def _solve_roughly(state: Smoothed, width: float, monitor: Monitor) -> Smoothed:
-    """Take Newton steps until the unknowns are within about a width of the stage's optimum.
+def _solve_within(state: Smoothed, unknowns: float, width: float, monitor: Monitor) -> Smoothed:
+    """Take Newton steps until the error is that of so many `unknowns` being off by a `width`.
 
     An unknown that is off by a width adds about `width` times the mass behind it to the objective.
-    That mass is a row's weight, or less where the unknowns outnumber the rows. Where there are far
-    more contested pairs than unknowns, the next stage moves the optimum further, and more accuracy
-    here would be wasted.
+    That mass is a row's weight, or less where the unknowns outnumber the rows.
     """
     problem = state.problem
     mass = float(problem.weights.sum()) / max(problem.n, problem.unknowns)
-    tolerance = 0.3 * max(problem.unknowns, state.contested / 10) * mass * width
-    return newton(state, tolerance, _MAX_STAGE_STEPS, monitor)
+    return newton(state, unknowns * mass * width, _MAX_STAGE_STEPS, monitor)
 
 
 def _gaussian_potential(problem: Problem, points: Array) -> Array:

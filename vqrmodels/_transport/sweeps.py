@@ -10,7 +10,7 @@ import numpy as np
 from vqrmodels._runtime.compiled import map_blocks
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import kernels
-from vqrmodels._transport.pairs import Pairs, join
+from vqrmodels._transport.pairs import AllPairs, Pairs, join
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 _BLOCK_SCORES = 4_000_000  # scores per block of rows: a few milliseconds of work
 _MOST_ROWS = 25_000
+_BLOCK_PAIRS = 250_000  # where all are kept: few enough for the processor's cache
 
 
 def sweep(
@@ -31,20 +32,15 @@ def sweep(
 
     The near pairs are those within `cut` of their row's best score, and carry that gap.
     """
-    if not np.abs(theta).max() < 1e20:
-        raise FloatingPointError("the potentials are not finite")
-    b, slopes = problem.space.expand(theta)
-    # A score is a row's (y, x) times a line of this table. See `kernels.scan` for the other two.
-    table = np.ascontiguousarray(np.hstack([problem.points, -b]))
+    table, slopes = _score_table(problem, theta)
     m, features = table.shape
+    # See `kernels.scan` for these two.
     single = np.zeros((features + -features % 4, m), np.float32)
     single[:features] = table.T
     sizes = np.abs(single[:features]).max(axis=1).astype(float)
 
     def block(rows: slice) -> T:
-        y = problem.y[rows]
-        if problem.shifted:
-            y = y - problem.take(rows).offsets(slopes)
+        y = _shifted_outcomes(problem, rows, slopes)
         count = len(y)
         best = np.empty(count)
         starts = np.zeros(count + 1, np.int64)
@@ -68,6 +64,40 @@ def sweep(
         if monitor is not None:
             monitor.check()
         yield result
+
+
+def sweep_all(
+    problem: Problem, theta: Array, work: Callable[[slice, Pairs, Array], T], monitor: Monitor
+) -> Iterator[T]:
+    """As `sweep`, where `work` gets every pair. That is quicker if many of them are near."""
+    table, slopes = _score_table(problem, theta)
+    m = problem.m
+    height = min(max(_BLOCK_PAIRS // m, 16), problem.n)
+    starts = np.arange(height + 1, dtype=np.int64) * m
+    cells = np.tile(np.arange(m, dtype=np.int32), height)
+
+    def block(rows: slice) -> T:
+        scores = np.hstack([_shifted_outcomes(problem, rows, slopes), problem.x[rows]]) @ table.T
+        best = scores.max(axis=1)
+        gaps = np.subtract(best[:, None], scores, out=scores).ravel()
+        return work(rows, AllPairs(starts[: len(best) + 1], cells[: len(gaps)], gaps), best)
+
+    for result in map_blocks(block, problem.n, height):
+        monitor.check()
+        yield result
+
+
+def _score_table(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """A line for each point, whose product with a row's (y, x) is their score; and the slopes."""
+    if not np.abs(theta).max() < 1e20:
+        raise FloatingPointError("the potentials are not finite")
+    b, slopes = problem.space.expand(theta)
+    return np.ascontiguousarray(np.hstack([problem.points, -b])), slopes
+
+
+def _shifted_outcomes(problem: Problem, rows: slice, slopes: Array) -> Array:
+    y = problem.y[rows]
+    return y - problem.take(rows).offsets(slopes) if problem.shifted else y
 
 
 def sweep_candidates(
