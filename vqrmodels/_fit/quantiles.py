@@ -203,14 +203,16 @@ class QuantileMap:
         problem, theta = self._problem(y, x)
         start, tied = self._best_nodes(problem, theta)
 
-        def quantiles(rows: Array | slice, u: Array) -> Array:
-            return self._about_location(u, x[rows]) / self.coordinates.unit
+        scaled = problem.x / self.coordinates.unit
+
+        def quantiles(rows: Array, u: Array) -> Array:
+            return self._about_location(u, scaled.take(rows, axis=0))
 
         if self.grid.invertible:
             found, residuals = invert(self.grid, quantiles, problem.y, start, tied)
         else:
             found = start
-            residuals = problem.y - quantiles(slice(None), start)
+            residuals = problem.y - self._about_location(start, scaled)
         pulled_in = y - problem.y
         return found, residuals + pulled_in
 

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from vqrmodels._grid.base import Grid
+from vqrmodels._runtime.compiled import inlined, kernel
 from vqrmodels._types import Array
 
 _MOST_STEPS = 80
@@ -36,93 +37,200 @@ def invert(
     the steps. So those start off the grid's kinks, and get Levenberg's damping, in proportion to
     the root of their residual.
     """
-    lower, upper = grid.to_standard(np.array([grid.law.lower, grid.law.upper]))
+    bounds = grid.to_standard(np.array([grid.law.lower, grid.law.upper]))
     z = _project(grid, grid.to_standard(start) + _TIED_OFFSET * tied[:, None])
-    residuals = np.empty_like(y)
+    residuals = np.empty(y.shape)
     radius = np.full(len(y), _FIRST_RADIUS)
-    last_step = np.zeros_like(y)
+    last_step = np.zeros(y.shape)
+    # A step along the sphere also turns the outward direction, and so the blocked part.
+    turning = grid.spread * (grid.law.name == "ball")
     rows = np.arange(len(y))  # those that have not converged
     for steps_left in range(_MOST_STEPS, -1, -1):
-        here = z[rows]
-        fitted = quantiles(rows, grid.from_standard(here))
-        residual = y[rows] - fitted
-        residuals[rows] = residual
+        here = z.take(rows, axis=0)
+        u = grid.from_standard(here)
+        fitted = quantiles(rows, u)
+        residual = y.take(rows, axis=0) - fitted
 
         # On the support's edge, no step can remove the part of the residual that points outwards.
-        blocked = _blocked(grid, here, residual, lower, upper)
-        residual = residual - np.einsum("ijk,ik->ij", blocked, residual)
-        unsolved = (np.abs(residual).max(axis=1) > _TOLERANCE) & (radius[rows] > _LEAST_RADIUS)
-        if not steps_left or not unsolved.any():
+        blocked = _blocked(grid, here, u, residual, bounds)
+        unsolved = _unsolved(rows, residual, blocked, radius, residuals)
+        if not steps_left or not len(unsolved):
             break
-        rows, here, fitted, residual, blocked = (
-            part[unsolved] for part in (rows, here, fitted, residual, blocked)
+        rows, here, u, fitted, residual, blocked = (
+            part.take(unsolved, axis=0) for part in (rows, here, u, fitted, residual, blocked)
         )
 
-        jacobian = _jacobian(grid, quantiles, rows, here, fitted)
+        jacobian = _jacobian(grid, quantiles, rows, here, u, fitted)
+        state = residuals, tied, radius, last_step, z
+        _take_steps(rows, jacobian, residual, blocked, turning, bounds, *state)
         if grid.law.name == "ball":
-            # A step along the sphere also turns the outward direction, and so the blocked part.
-            outward = np.linalg.norm(residuals[rows] - residual, axis=1)
-            jacobian += outward[:, None, None] * np.diag(grid.spread)
-        damping = tied[rows] * _TIED_DAMPING * np.sqrt(np.abs(residual).max(axis=1))
-        jacobian += damping[:, None, None] * np.eye(grid.d)
-        step = _direction(jacobian, residual, blocked)
-
-        radius[rows] = _next_radius(radius[rows], step, last_step[rows])
-        step *= np.minimum(radius[rows] / np.abs(step).max(axis=1), 1.0)[:, None]
-        last_step[rows] = step
-        z[rows] = _project(grid, np.clip(here + step, lower, upper))
+            z[rows] = _project(grid, z[rows])
     return grid.from_standard(z), residuals
 
 
 def _jacobian(
-    grid: Grid, quantiles: Callable[[Array, Array], Array], rows: Array, z: Array, fitted: Array
+    grid: Grid,
+    quantiles: Callable[[Array, Array], Array],
+    rows: Array,
+    z: Array,
+    u: Array,
+    fitted: Array,
 ) -> Array:
     """The map's derivatives by one-sided differences, taken inwards to stay in the support."""
+    steps = _DIFFERENCE_STEP - 2 * _DIFFERENCE_STEP * (z > 0)
+    ahead = grid.from_standard(z + steps)
     jacobian = np.empty((len(rows), grid.d, grid.d))
-    for j, unit in enumerate(np.eye(grid.d)):
-        step = np.where(z[:, j : j + 1] > 0, -_DIFFERENCE_STEP, _DIFFERENCE_STEP)
-        moved = quantiles(rows, grid.from_standard(z + step * unit))
-        jacobian[:, :, j] = (moved - fitted) / step
+    for j in range(grid.d):
+        moved = u.copy()
+        moved[:, j] = ahead[:, j]
+        changes = quantiles(rows, moved) - fitted
+        for component in range(grid.d):
+            jacobian[:, component, j] = changes[:, component] / steps[:, j]
     return jacobian
 
 
-def _direction(jacobian: Array, residual: Array, blocked: Array) -> Array:
-    """Newton's step, within the directions that are not `blocked`.
-
-    Where the map is not monotone, that step may point against the residual. It is then replaced
-    by the residual over the sizes of the Jacobian's diagonal.
-    """
-    identity = np.eye(residual.shape[1])
-    on_edge = np.flatnonzero(blocked.any(axis=(1, 2)))
-    free = identity - blocked[on_edge]
-    jacobian[on_edge] = free @ jacobian[on_edge] @ free + blocked[on_edge]
-    jacobian += 1e-12 * identity
-    try:
-        step = np.linalg.solve(jacobian, residual[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        step = np.zeros_like(residual)
-    against = ~(np.einsum("ij,ij->i", step, residual) > 0)  # written so that NaN counts too
-    slopes = np.abs(np.einsum("ijj->ij", jacobian[against])) + 1e-6
-    step[against] = residual[against] / slopes
-    return step
-
-
-def _next_radius(radius: Array, step: Array, last_step: Array) -> Array:
-    """The trust radius. It halves when a step turns back, so that a cycle becomes a bisection."""
-    turned = np.einsum("ij,ij->i", step, last_step) < 0
-    last_length = np.abs(last_step).max(axis=1)
-    return np.where(turned, np.minimum(radius, last_length) / 2, radius * _RADIUS_GROWTH)
-
-
-def _blocked(grid: Grid, z: Array, residual: Array, lower: Array, upper: Array) -> Array:
+def _blocked(grid: Grid, z: Array, u: Array, residual: Array, bounds: Array) -> Array:
     """Per row, the projection on the directions in which the residual pushes out of the support."""
     if grid.law.name == "ball":
-        u = grid.from_standard(z)
         on_sphere = grid.law.radius(u) > 1 - 1e-12
         pushing = on_sphere & (np.einsum("ij,ij->i", u, residual) > 0)
         return u[:, :, None] * u[:, None, :] * pushing[:, None, None]
-    pushing = ((z <= lower) & (residual < 0)) | ((z >= upper) & (residual > 0))
-    return pushing[:, :, None] * np.eye(grid.d)
+    blocked = np.zeros((len(z), grid.d, grid.d))
+    for j, (lower, upper) in enumerate(bounds.T):
+        below = (z[:, j] <= lower) & (residual[:, j] < 0)
+        above = (z[:, j] >= upper) & (residual[:, j] > 0)
+        blocked[:, j, j] = below | above
+    return blocked
+
+
+@kernel
+def _unsolved(rows: Array, residual: Array, blocked: Array, radius: Array, whole: Array) -> Array:
+    """Copy `residual` to those `rows` of `whole`, and then take its `blocked` part off it.
+
+    Returns the places among `rows` at which some residual is left, and room to move.
+    """
+    d = residual.shape[1]
+    places = np.empty(len(rows), np.int64)
+    count = 0
+    for i, row in enumerate(rows):
+        for j in range(d):
+            whole[row, j] = residual[i, j]
+        largest = 0.0
+        for j in range(d):
+            for k in range(d):
+                residual[i, j] -= blocked[i, j, k] * whole[row, k]
+            largest = max(largest, abs(residual[i, j]))
+        places[count] = i
+        count += largest > _TOLERANCE and radius[row] > _LEAST_RADIUS
+    return places[:count]
+
+
+@kernel
+def _take_steps(
+    rows: Array,
+    jacobian: Array,
+    residual: Array,
+    blocked: Array,
+    turning: Array,
+    bounds: Array,
+    whole: Array,
+    tied: Array,
+    radius: Array,
+    last_step: Array,
+    z: Array,
+) -> None:
+    """Move `z` by one step in each of `rows`. The arrays from `whole` on hold all rows."""
+    d = z.shape[1]
+    matrix = np.empty((d, d))
+    work = np.empty((d, d))
+    step = np.empty(d)
+    for i, row in enumerate(rows):
+        # 1. Newton's equations, damped, within the directions that are not blocked.
+        outward = 0.0
+        largest = 0.0
+        on_edge = False
+        for j in range(d):
+            outward += (whole[row, j] - residual[i, j]) ** 2
+            largest = max(largest, abs(residual[i, j]))
+            on_edge |= blocked[i, j, j] != 0
+        damping = _TIED_DAMPING * np.sqrt(largest) if tied[row] else 0.0
+        for j in range(d):
+            for k in range(d):
+                matrix[j, k] = jacobian[i, j, k]
+            matrix[j, j] += np.sqrt(outward) * turning[j] + damping
+        if on_edge:
+            _restrict(matrix, blocked[i], work)
+        for j in range(d):
+            matrix[j, j] += 1e-12
+            step[j] = residual[i, j]
+            for k in range(d):
+                work[j, k] = matrix[j, k]
+        _solve(work, step)
+
+        # 2. Where the map is not monotone, that step may point against the residual. It is then
+        # replaced by the residual over the sizes of the diagonal.
+        agreement = 0.0
+        for j in range(d):
+            agreement += step[j] * residual[i, j]
+        if not 0 < agreement < np.inf:
+            for j in range(d):
+                step[j] = residual[i, j] / (abs(matrix[j, j]) + 1e-6)
+
+        # 3. The trust radius halves when a step turns back, so that a cycle becomes a bisection.
+        turn = 0.0
+        length = 0.0
+        last_length = 0.0
+        for j in range(d):
+            turn += step[j] * last_step[row, j]
+            length = max(length, abs(step[j]))
+            last_length = max(last_length, abs(last_step[row, j]))
+        if turn < 0:
+            radius[row] = min(radius[row], last_length) / 2
+        else:
+            radius[row] *= _RADIUS_GROWTH
+        for j in range(d):
+            last_step[row, j] = step[j] * min(radius[row] / length, 1.0)
+            z[row, j] = min(max(z[row, j] + last_step[row, j], bounds[0, j]), bounds[1, j])
+
+
+@inlined
+def _restrict(matrix: Array, blocked: Array, work: Array) -> None:
+    """Replace a matrix J by ``(I - B) J (I - B) + B``, for the projection B that is `blocked`."""
+    d = len(matrix)
+    for j in range(d):
+        for k in range(d):
+            work[j, k] = matrix[j, k]
+            for inner in range(d):
+                work[j, k] -= blocked[j, inner] * matrix[inner, k]
+    for j in range(d):
+        for k in range(d):
+            matrix[j, k] = work[j, k]
+            for inner in range(d):
+                matrix[j, k] -= work[j, inner] * blocked[inner, k]
+            matrix[j, k] += blocked[j, k]
+
+
+@inlined
+def _solve(matrix: Array, right: Array) -> None:
+    """Gaussian elimination with partial pivoting, in place. LAPACK's call costs more than this."""
+    d = len(right)
+    for j in range(d):
+        pivot = j
+        for below in range(j + 1, d):
+            if abs(matrix[below, j]) > abs(matrix[pivot, j]):
+                pivot = below
+        right[j], right[pivot] = right[pivot], right[j]
+        for k in range(j, d):
+            matrix[j, k], matrix[pivot, k] = matrix[pivot, k], matrix[j, k]
+        for below in range(j + 1, d):
+            factor = matrix[below, j] / matrix[j, j]
+            right[below] -= factor * right[j]
+            for k in range(j + 1, d):
+                matrix[below, k] -= factor * matrix[j, k]
+    for j in range(d - 1, -1, -1):
+        for k in range(j + 1, d):
+            right[j] -= matrix[j, k] * right[k]
+        right[j] /= matrix[j, j]
 
 
 def _project(grid: Grid, z: Array) -> Array:

@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
+from vqrmodels._grid import multilinear
 from vqrmodels._grid.base import Grid, rows_of
 from vqrmodels._grid.laws import Law
 from vqrmodels._types import Array
 
 _TAIL_BASE = 0.5  # a tail's slope is measured over at least this many normal scores
-_CROSS_LIMIT = 3.0  # a normal rank's effect on the other outcomes is held constant past this
 
-# Linear interpolation on one axis: the lower knot, the upper knot, and the upper one's weight.
-_Bracket = tuple[Array, Array, Array]
-# One term of an interpolant: a weight, and the position in the table that it multiplies.
-_Entry = tuple[Array | float, Array | int]
+
+class _Knots(NamedTuple):
+    """The axes as `multilinear.fill_entries` takes them."""
+
+    sizes: tuple[int, ...]
+    centres: Array
+    boundaries: Array
+    boundary_scores: Array
+    tail_bases: Array
 
 
 def centres(law: Law, size: int) -> Array:
@@ -82,88 +88,34 @@ class Lattice(Grid):
         return self.d * (4 * self.d - 2 if self.pairwise else 2**self.d)
 
     def interpolation(self, u: Array) -> sparse.csr_array:
-        count, d = u.shape
-        limited = np.clip(u, -_CROSS_LIMIT, _CROSS_LIMIT)
-        across = [_bracket(self._centres[j], limited[:, j]) for j in range(d)]
-        shape = (count, d, self.entries_per_rank // d)
+        u = np.ascontiguousarray(u, dtype=float)
+        scores = np.zeros(u.shape)
+        for j, boundaries in enumerate(self._boundaries):
+            in_tails = np.flatnonzero((u[:, j] < boundaries[0]) | (u[:, j] > boundaries[-1]))
+            scores[in_tails, j] = self.to_standard(u[in_tails, j])
+        shape = (len(u), self.d, self.entries_per_rank // self.d)
         weights = np.empty(shape)
         columns = np.empty(shape, np.int32)
-        offset = 0
-        for j in range(d):
-            # Component j is tabulated at the cells' boundaries on axis j, which are one fewer than
-            # the cells, and at their centres on the other axes.
-            sizes = [size - (axis == j) for axis, size in enumerate(self.shape)]
-            brackets = [*across[:j], self._own_bracket(j, u[:, j]), *across[j + 1 :]]
-            entries = _planes(brackets, sizes, j) if self.pairwise else _corners(brackets, sizes)
-            for k, (weight, index) in enumerate(entries):
-                weights[:, j, k] = weight
-                columns[:, j, k] = index + offset
-            offset += math.prod(sizes)
-        return rows_of(weights, columns, offset)
+        multilinear.fill_entries(u, scores, *self._knots, self.pairwise, weights, columns)
+        return rows_of(weights, columns, sum(self.m // size * (size - 1) for size in self.shape))
 
-    def _own_bracket(self, j: int, u: Array) -> _Bracket:
-        """Interpolate between the boundaries of axis j, and extrapolate in normal scores."""
-        boundaries = self._boundaries[j]
-        last = len(boundaries) - 1
-        if last == 0:  # two cells share one boundary, so the component is constant on this axis
-            return np.zeros(len(u), int), np.zeros(len(u), int), np.zeros(len(u))
-        low, high, share = _bracket(boundaries, u)
-        scores = self.to_standard(boundaries)
-        # On a fine lattice, the slope between the two outermost boundaries would be too noisy.
-        base = min(int(np.searchsorted(scores, scores[0] + _TAIL_BASE)), last)
-        lower_tail = (u < boundaries[0], 0, base)
-        upper_tail = (u > boundaries[-1], last - base, last)
-        for in_tail, a, b in (lower_tail, upper_tail):
-            low[in_tail] = a
-            high[in_tail] = b
-            share[in_tail] = (self.to_standard(u[in_tail]) - scores[a]) / (scores[b] - scores[a])
-        return low, high, share
+    @cached_property
+    def _knots(self) -> _Knots:
+        tables = np.zeros((3, self.d, max(self.shape)))
+        bases = np.zeros(self.d, np.int64)
+        for j, boundaries in enumerate(self._boundaries):
+            scores = self.to_standard(boundaries)
+            for table, values in zip(tables, (self._centres[j], boundaries, scores), strict=True):
+                table[j, : len(values)] = values
+            # On a fine lattice, the slope between the two outermost boundaries would be too noisy.
+            bases[j] = min(np.searchsorted(scores, scores[0] + _TAIL_BASE), len(scores) - 1)
+        return _Knots(self.shape, tables[0], tables[1], tables[2], bases)
 
     def to_standard(self, u: Array) -> Array:
         return super().to_standard(u) if self.law.name == "uniform" else u
 
     def from_standard(self, z: Array) -> Array:
         return super().from_standard(z) if self.law.name == "uniform" else z
-
-
-def _corners(brackets: list[_Bracket], sizes: list[int]) -> list[_Entry]:
-    """Multilinear interpolation in a table of shape `sizes`."""
-    corners: list[_Entry] = [(1.0, 0)]
-    for (low, high, share), size in zip(brackets, sizes, strict=True):
-        corners = [
-            (weight * part, index * size + end)
-            for weight, index in corners
-            for part, end in ((1 - share, low), (share, high))
-        ]
-    return corners
-
-
-def _planes(brackets: list[_Bracket], sizes: list[int], own: int) -> list[_Entry]:
-    """`_corners` for a table that is a sum of functions of the axis `own` and one other.
-
-    Such a table is the sum of its planes through one line along that axis, less all but one of
-    the copies of that line.
-    """
-    strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
-    others = [axis for axis in range(len(sizes)) if axis != own]
-    line = sum(sizes[axis] // 2 * strides[axis] for axis in others)
-    across: list[_Entry] = [(1.0 - len(others), line)]
-    for axis in others:
-        low, high, share = brackets[axis]
-        for part, end in ((1 - share, low), (share, high)):
-            across.append((part, line + (end - sizes[axis] // 2) * strides[axis]))
-    low, high, share = brackets[own]
-    return [
-        (weight * part, index + end * strides[own])
-        for part, end in ((1 - share, low), (share, high))
-        for weight, index in across
-    ]
-
-
-def _bracket(knots: Array, at: Array) -> _Bracket:
-    """The two knots around each point, or the nearest two, and the upper one's linear weight."""
-    low = np.searchsorted(knots[1:-1], at, side="right")
-    return low, low + 1, (at - knots[low]) / np.diff(knots)[low]
 
 
 def _product(axes: list[Array]) -> Array:

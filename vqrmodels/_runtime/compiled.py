@@ -58,6 +58,11 @@ def kernel(function: Callable[..., Any], reorder: bool = False) -> Any:
     return compiled
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A part of kernels, compiled into each. It must be in their file, for their cache's sake."""
+    return numba.njit(inline="always")(function)
+
+
 @contextlib.contextmanager
 def single_threaded() -> Iterator[None]:
     """Keep kernels on the calling thread, for work that is already spread over the cores."""

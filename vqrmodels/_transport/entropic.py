@@ -55,11 +55,11 @@ class Effort:
     iterations: int = 30
     direct: bool = False
 
-    def accuracy(self, problem: Problem, rows: Problem) -> Accuracy:
-        """The accuracy for some `rows` of `problem`, which share its pairs by their leverage."""
+    def accuracy(self, problem: Problem, weights: Array, row_norm: Array) -> Accuracy:
+        """The accuracy for some rows of `problem`, which share the sample by their leverage."""
         budget = self.pairs_per_unknown * problem.unknowns / problem.n
         # A sample of q pairs understates a row's variance by about one part in q.
-        sampled = np.maximum(budget * rows.weights * rows.row_norm**2, self.pairs_per_unknown**0.5)
+        sampled = np.maximum(budget * weights * row_norm**2, self.pairs_per_unknown**0.5)
         return Accuracy(self.value, self.hessian, sampled)
 
 
@@ -103,6 +103,8 @@ class Smoothed:
         self._master = master
         self.rows = problem if master is None else master.rows
 
+        self._row_norm = self.rows.row_norm
+
         target = problem.target if master is None else master.rhs
         self.value = float(target @ theta)
         self.contested = 0
@@ -125,7 +127,7 @@ class Smoothed:
         theta = self.theta
         cut = self.effort.value * self.width
         if self._master is not None:
-            return sweep_candidates(self.rows, self._master.pairs, theta, cut, work, self._monitor)
+            return sweep_candidates(self.rows, self._master.open_pairs, theta, cut, work, self._monitor)
         some = slice(None, None, max(problem.n // _PROBED_ROWS, 1))
         probed = screen(problem.take(np.arange(problem.n)[some]), theta, cut[some])
         if probed.counts.mean() > _DENSE_SHARE * problem.m:
@@ -134,7 +136,7 @@ class Smoothed:
 
     def _block(self, rows: slice, pairs: Pairs, best: Array) -> _Part:
         part = self.rows.take(rows)
-        accuracy = self.effort.accuracy(self.problem, part)
+        accuracy = self.effort.accuracy(self.problem, part.weights, self._row_norm[rows])
         soft = softmax(pairs, self.width[rows], part.weights, accuracy)
         value = float(part.weights @ (best + soft.excess))
         received = part.received(pairs, soft.amounts)

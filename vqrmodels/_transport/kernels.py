@@ -119,6 +119,43 @@ def scan(
 
 
 @kernel
+def rescore(
+    y: Array,
+    x: Array,
+    table: Array,
+    cut: Array,
+    candidate_starts: Array,
+    candidates: Array,
+    best: Array,
+    starts: Array,
+    cells: Array,
+    gaps: Array,
+) -> None:
+    """As `scan`, where each row is scored against its `candidates` alone."""
+    d = y.shape[1]
+    kept = 0
+    for i in range(len(y)):
+        first = np.uint64(candidate_starts[i])
+        last = np.uint64(candidate_starts[i + 1])
+        top = -np.inf
+        for at in range(first, last):
+            cell = np.uint64(candidates[at])
+            score = 0.0
+            for j in range(d):
+                score += y[i, j] * table[cell, j]
+            for j in range(x.shape[1]):
+                score += x[i, j] * table[cell, d + j]
+            gaps[at] = score
+            top = max(top, score)
+        for at in range(first, last):
+            cells[kept] = candidates[at]
+            gaps[kept] = top - gaps[at]
+            kept += gaps[kept] <= cut[i]
+        best[i] = top
+        starts[i + 1] = kept
+
+
+@kernel
 def sum_by_point(starts: Array, cells: Array, amounts: Array, x: Array, out: Array) -> None:
     """Add each pair's amount times its row's x to its point's row of `out`."""
     for i in range(len(x)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from scipy import sparse
 from vqrmodels._linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._transport.certificate import FEASIBILITY
-from vqrmodels._transport.pairs import Pairs
+from vqrmodels._transport.pairs import Pairs, starts_of
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
 
@@ -44,16 +45,21 @@ class Master:
 
         self.open = candidates.counts > 1
         self.rows = problem.take(np.flatnonzero(self.open))
-        pairs = candidates.take(self.open)
-        scores = self.rows.scores(pairs, theta)
-        gaps = pairs.per_row(scores, np.maximum)[pairs.rows] - scores
-        self.pairs = pairs.with_values(gaps / radius)
-        """The open rows' candidates, carrying their costs."""
-
         self._is_open = np.repeat(self.open, candidates.counts)
         self._settled = np.repeat(np.where(self.open, 0.0, problem.weights), candidates.counts)
         self.rhs = problem.target - problem.totals(candidates, self._settled)
         """What the open rows must bring to the targets."""
+        starts = starts_of(candidates.counts[self.open])
+        self.open_pairs = Pairs(starts, candidates.cells[self._is_open], np.empty(0))
+        """The open rows' candidates, without values."""
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """The open rows' candidates, carrying their costs."""
+        pairs = self.open_pairs
+        scores = self.rows.scores(pairs, self.theta)
+        gaps = pairs.per_row(scores, np.maximum)[pairs.rows] - scores
+        return pairs.with_values(gaps / self.radius)
 
     def lookup(self, plan: Pairs) -> Array:
         """The mass that `plan` puts on each open pair."""

@@ -20,6 +20,7 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.certificate import FEASIBILITY
 from vqrmodels._transport.entropic import FINE, ROUGH, Smoothed, newton
 from vqrmodels._transport.master import Master
+from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.spreads import EqualSpreads
 from vqrmodels._transport.sweeps import screen
@@ -56,6 +57,7 @@ _MANY_ROWS = 30
 _NARROW = 0.01
 _MARGIN = 36.0  # widths
 _ESCAPED_SHARE = 0.002  # of the rows; if more move beyond the margin, it was too narrow
+_CHECKED_ROWS = 50_000
 
 # Residuals count as at most so many typical ones in the first guess. A heavy tail's variance
 # would make it far too steep.
@@ -196,11 +198,14 @@ def _left_margin(master: Master, theta: Array) -> bool:
 
     The stage has then solved the wrong problem, and would mislead the interior point method.
     """
-    pairs = master.pairs
-    change = master.rows.charges(pairs, theta - master.theta)
-    # The change between a row's first and last candidates stands for that of all its gaps.
-    moved = np.abs(change[pairs.starts[:-1]] - change[pairs.starts[1:] - 1])
-    margin = _row_widths(master.problem, _MARGIN * master.radius)[master.open]
+    # In some rows, the change between the first and last candidates stands for that of all gaps.
+    some = slice(None, None, max(master.rows.n // _CHECKED_ROWS, 1))
+    rows = master.rows.take(np.arange(master.rows.n)[some])
+    ends = np.column_stack([end[some] for end in master.open_pairs.ends]).ravel()
+    pairs = Pairs(np.arange(0, len(ends) + 1, 2), ends, np.empty(0))
+    change = rows.charges(pairs, theta - master.theta)
+    moved = np.abs(change[::2] - change[1::2])
+    margin = _row_widths(rows, _MARGIN * master.radius)
     return bool(np.count_nonzero(moved > margin) > _ESCAPED_SHARE * len(moved))
 
 

@@ -109,14 +109,19 @@ def sweep_candidates(
     monitor: Monitor,
 ) -> Iterator[T]:
     """As `sweep`, where each row's best is taken to be among its `candidates`."""
+    table, slopes = _score_table(problem, theta)
 
     def block(rows: slice) -> T:
+        y = _shifted_outcomes(problem, rows, slopes)
         pairs = candidates.between(rows.start, rows.stop)
-        scores = problem.take(rows).scores(pairs, theta)
-        best = scores[pairs.heaviest(scores)]
-        gaps = np.repeat(best, pairs.counts) - scores
-        near = pairs.with_values(gaps).where(gaps <= np.repeat(cut[rows], pairs.counts))
-        return work(rows, near, best)
+        best = np.empty(len(y))
+        starts = np.zeros(len(y) + 1, np.int64)
+        cells = np.empty(len(pairs.cells), np.int32)
+        gaps = np.empty(len(cells))
+        given = y, problem.x[rows], table, cut[rows], pairs.starts, pairs.cells
+        kernels.rescore(*given, best, starts, cells, gaps)
+        used = starts[-1]
+        return work(rows, Pairs(starts, cells[:used], gaps[:used]), best)
 
     for result in map_blocks(block, problem.n, _MOST_ROWS):
         monitor.check()

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
+from vqrmodels._chunks import chunks
 from vqrmodels._least_squares import Regression
 from vqrmodels._matrices import dense, group_codes
 from vqrmodels._orthonormal import qr_triangle
@@ -185,7 +186,9 @@ def _orthonormal_basis(exog: Array, share: Array) -> Array:
     p = exog.shape[1]
     constant = [j for j in np.flatnonzero(exog[0] == exog[-1]) if (exog[:, j] == exog[0, j]).all()]
     mean = share @ exog
-    triangle = qr_triangle((exog - mean) * np.sqrt(share)[:, None])
+    roots = np.sqrt(share)[:, None]
+    parts = chunks(len(exog), p, in_cache=True, at_least=4 * p)
+    triangle = qr_triangle(np.vstack([qr_triangle((exog[at] - mean) * roots[at]) for at in parts]))
     if len(constant):
         spare = int(constant[0])
         ones = np.eye(p)[spare]
