@@ -30,7 +30,9 @@ FEWEST_VALUES = 10  # of an outcome
 TIME_LIMIT = 60
 METHODS = ["exact", "entropic"]
 
-# A fit is slow if it takes over five times its twin, and over a second.
+# A fit is slow if it takes over five times its twin, and over a second. Under a second it is never
+# counted as very slow either, since a tiny twin's time is mostly fixed costs.
+VERY_SLOW_RATIO = 15
 SLOW_RATIO = 5
 SLOW_SECONDS = 1
 
@@ -124,8 +126,8 @@ def report(table):
             f"{table[method].median():.2f} s",
             f"{ratios.median():.1f}",
             f"{(counted <= SLOW_RATIO).sum()} of {len(table)}",
-            f"{(ratios > 15).sum()}",
-            f"{ratios.max():.1f} times, `{table['set'][ratios.idxmax()]}`",
+            f"{(counted > VERY_SLOW_RATIO).sum()}",
+            f"{counted.max():.1f} times, `{table['set'][counted.idxmax()]}`",
         ]
         print(f"| {' | '.join(entries)} |")
     print(f"\nUnfinished or failed: {np.isinf(table[METHODS]).sum().to_dict()}")

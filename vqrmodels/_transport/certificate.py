@@ -52,7 +52,7 @@ def tie_tolerance(problem: Problem) -> Array:
 
     That is a share of the typical residual, plus the rounding of the row's own scores.
     """
-    size = np.abs(problem.y) @ np.ones(problem.y.shape[1])
+    size = sum(np.abs(column) for column in problem.y.T)
     return 1e-8 * problem.row_norm * problem.typical_residual + 1e-14 * size
 
 

@@ -151,7 +151,8 @@ def space_of(
 
     The numbers do not increase, and the first d columns of `basis` span the ranks.
     """
-    (centre, scale), d = grid_moments(grid, mass), grid.shape[1]
+    centre, scale = grid_moments(grid, mass)
+    d = grid.shape[1]
     linear = (grid - centre) / scale
     # The intercept counts as curved even where it is linear: x always holds the constant.
     varying = [each for a, each in enumerate(functions) if each != d or not a]

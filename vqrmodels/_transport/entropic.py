@@ -127,7 +127,9 @@ class Smoothed:
         theta = self.theta
         cut = self.effort.value * self.width
         if self._master is not None:
-            return sweep_candidates(self.rows, self._master.open_pairs, theta, cut, work, self._monitor)
+            return sweep_candidates(
+                self.rows, self._master.open_pairs, theta, cut, work, self._monitor
+            )
         some = slice(None, None, max(problem.n // _PROBED_ROWS, 1))
         probed = screen(problem.take(np.arange(problem.n)[some]), theta, cut[some])
         if probed.counts.mean() > _DENSE_SHARE * problem.m:

@@ -22,6 +22,7 @@ from vqrmodels._transport.entropic import FINE, ROUGH, Smoothed, newton
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
+from vqrmodels._transport.space import Space
 from vqrmodels._transport.spreads import EqualSpreads
 from vqrmodels._transport.sweeps import screen
 from vqrmodels._types import Array
@@ -50,11 +51,18 @@ _CONTESTED_PER_ROW = 1 / 8
 # It also ends when a stage keeps this share of them. Those are exact ties, from an outcome in whole
 # units or a mass at zero. No width resolves them, and narrower stages only slow Newton's method.
 _TIED_SHARE = 0.5
+# Nearly collinear outcomes look the same, until the width is this share of their `_thinnest_gap`.
+_RESOLVED = 0.25
+_COLLINEAR = (
+    1e-5  # of the typical residual; a smaller spread leaves ties for all practical purposes
+)
 
-# With this many rows for each unknown, and a width below this share of the usual gap, few rows are
-# near a cell's edge. The stages then keep to the pairs within a margin, and need no full sweeps.
+# With this many rows for each unknown, a width below this share of the usual gap, and no ties to
+# keep more pairs contested than this, few rows are near a cell's edge. The stages then keep to the
+# pairs within a margin, and need no full sweeps.
 _MANY_ROWS = 30
 _NARROW = 0.01
+_FEW_PAIRS = 4  # for each row
 _MARGIN = 36.0  # widths
 _ESCAPED_SHARE = 0.002  # of the rows; if more move beyond the margin, it was too narrow
 _CHECKED_ROWS = 50_000
@@ -77,12 +85,13 @@ def entropic_warm_start(
     space = problem.space
     subsample = _Subsampler(problem)
     # A subsample would leave some levels of a fixed effect without rows.
-    rows = np.inf if space.levels else float(_ROWS_PER_UNKNOWN * problem.unknowns)
+    rows = np.inf if space.levels else _first_rows(space)
     width = max(_first_width(problem), narrowest)
     theta = _gaussian_start(problem) if start is None else start
     few_contested = max(_CONTESTED_PER_UNKNOWN * problem.unknowns, _CONTESTED_PER_ROW * problem.n)
     contested_before = np.inf
     may_screen = problem.n > _MANY_ROWS * problem.unknowns
+    pairs_per_row = 0.0
     master = None
 
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
@@ -98,7 +107,8 @@ def entropic_warm_start(
         for stage in range(_MAX_STAGES):
             monitor.stage("smoothing", 50 - 40 / (1 + stage / 2))
             sample = subsample(rows)
-            if may_screen and sample is problem and width < _NARROW * problem.usual_gap:
+            narrow = width < _NARROW * problem.usual_gap and pairs_per_row < _FEW_PAIRS
+            if may_screen and narrow and sample is problem:
                 master = _screened(problem, theta, width, monitor)
                 may_screen = False
             state = _stage(sample, theta, width, monitor, master)
@@ -106,11 +116,13 @@ def entropic_warm_start(
                 master = None
                 state = _stage(sample, theta, width, monitor)
             theta = state.theta
+            pairs_per_row = state.contested / sample.n
 
             if width <= narrowest:
                 break
             if sample is problem:
-                only_ties_left = state.contested >= _TIED_SHARE * contested_before
+                stalled = state.contested >= _TIED_SHARE * contested_before
+                only_ties_left = stalled and width < _thinnest_gap(problem) * _RESOLVED
                 if state.contested <= few_contested or only_ties_left:
                     break
                 contested_before = state.contested
@@ -164,6 +176,16 @@ def _continuation(problem: Problem, width: float, final: Array, monitor: Monitor
         theta = _solve_within(state, 0.02 * problem.unknowns, reached, monitor).theta
         widths = widths / _FINAL_NARROWING
     return theta
+
+
+def _first_rows(space: Space) -> float:
+    """The size of the first subsample on a grid.
+
+    It must fill the cells. It must also place the quantiles to within a cell, since Newton's method
+    is slow to move them across many. With one outcome and fine cells, that takes more rows.
+    """
+    cells_per_axis = space.m ** (1 / space.d)
+    return max(_ROWS_PER_UNKNOWN * space.size, 4 * space.free * cells_per_axis**2)
 
 
 def _first_width(problem: Problem) -> float:
@@ -233,16 +255,29 @@ def _solve_within(state: Smoothed, unknowns: float, width: float, monitor: Monit
     return newton(state, unknowns * mass * width, _MAX_STAGE_STEPS, monitor)
 
 
+def _principal_spreads(problem: Problem) -> tuple[Array, Array]:
+    """The winsorised residuals' standard deviations along their principal axes, and those axes."""
+    y = problem.y[:: max(problem.n // 5000, 1)]
+    excess = np.linalg.norm(y, axis=1) / (_WINSORISED * problem.typical_residual)
+    y = y / np.maximum(excess, 1)[:, None]
+    variances, axes = np.linalg.eigh(y.T @ y / len(y))
+    return np.sqrt(np.abs(variances)), axes
+
+
+def _thinnest_gap(problem: Problem) -> float:
+    """The usual gap between neighbouring points, in the direction of the residuals' least spread."""
+    spreads = _principal_spreads(problem)[0]
+    thinnest = np.min(spreads[spreads > _COLLINEAR * problem.typical_residual], initial=np.inf)
+    return problem.spacing**2 * float(thinnest)
+
+
 def _gaussian_potential(problem: Problem, points: Array) -> Array:
     """``u' C^(1/2) u / 2`` at some points u, where C is the winsorised residuals' covariance.
 
     Its gradient is the optimal transport from a standard normal law to one of covariance C.
     """
-    y = problem.y[:: max(problem.n // 5000, 1)]
-    excess = np.linalg.norm(y, axis=1) / (_WINSORISED * problem.typical_residual)
-    y = y / np.maximum(excess, 1)[:, None]
-    variances, axes = np.linalg.eigh(y.T @ y / len(y))
-    return (points @ axes) ** 2 @ np.sqrt(np.abs(variances)) / 2
+    spreads, axes = _principal_spreads(problem)
+    return (points @ axes) ** 2 @ spreads / 2
 
 
 def _gaussian_start(problem: Problem) -> Array:
@@ -254,20 +289,20 @@ def _from_coarser_grid(problem: Problem, subsample: _Subsampler, monitor: Monito
     """A start whose free potentials are interpolated from a solution on fewer points."""
     space = problem.space
     m, d = problem.points.shape
-    coarse_m = m // 2**d
+    coarse_m = m // max(2**d, 4)
     if not space.free:
         return _gaussian_start(problem)
     if coarse_m < _FEWEST_POINTS:
-        sample = subsample(_ROWS_PER_UNKNOWN * problem.unknowns)
+        sample = subsample(_first_rows(space))
         width = _COARSEST_WIDTH * problem.usual_gap
         return _stage(sample, _gaussian_start(problem), width, monitor).theta
 
-    # Merge the points in groups of 2^d, keeping them sorted along the same axis.
+    # Merge the points in groups of that size, keeping them sorted along the same axis.
     sorted_axis = int(np.argmax((np.diff(problem.points, axis=0) >= 0).all(axis=0)))
     parts = partition(problem.points, problem.mass, coarse_m, sorted_axis)
     points, mass = group_means(parts, problem.points, problem.mass)
     coarse_space = replace(space, basis=group_means(parts, space.basis, problem.mass)[0])
-    sample = subsample(_ROWS_PER_UNKNOWN * coarse_space.size)
+    sample = subsample(_first_rows(coarse_space))
     coarse = replace(sample, points=points, mass=mass, space=coarse_space)
     theta = _from_coarser_grid(coarse, _Subsampler(coarse), monitor)
     theta = _stage(coarse, theta, _FIRST_WIDTH * coarse.usual_gap, monitor).theta

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# These three sets only help speed or accuracy, so a HiGHS that lacks one of them goes without.
+# These sets only help speed or accuracy, so a HiGHS that lacks one of them goes without.
 _DEFAULTS = {
     "primal_feasibility_tolerance": FEASIBILITY_TOLERANCE,
     "dual_feasibility_tolerance": FEASIBILITY_TOLERANCE,
@@ -36,6 +36,10 @@ _DEFAULTS = {
 _COLD = {"solver": "ipm", "run_crossover": "on", "presolve": "off"}
 # Let HiGHS choose primal or dual, and price by Devex: steepest-edge weights cost a solve per row.
 _WARM = {"solver": "simplex", "simplex_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+# On a basis with more rows, that last factorisation is half of a warm solve. HiGHS still makes it
+# if its own test of the updated factors fails.
+_MANY_ROWS = 5000
+_WARM_AND_LARGE = {**_WARM, "no_unnecessary_rebuild_refactor": True}
 _FACTORISE_ONLY = {**_WARM, "simplex_iteration_limit": 0}
 _STATUSES: dict[str, Status] = {
     "kOptimal": "optimal",
@@ -65,7 +69,8 @@ class Highs(BuiltinBackend):
     ) -> Answer:
         """Solve warm if there is a start, and cold if there is none or it leads nowhere."""
         if (basis := suggested(form)) is not None:
-            outcome, solution = _run(form, basis, _WARM, options, deadline, log, _answer)
+            warm = _WARM_AND_LARGE if len(basis.rows) > _MANY_ROWS else _WARM
+            outcome, solution = _run(form, basis, warm, options, deadline, log, _answer)
             if outcome.status in ("optimal", "time_limit"):
                 return outcome, solution
         return _run(form, None, _COLD, options, deadline, log, _answer)
