@@ -265,7 +265,7 @@ def _principal_spreads(problem: Problem) -> tuple[Array, Array]:
 
 
 def _thinnest_gap(problem: Problem) -> float:
-    """The usual gap between neighbouring points, in the direction of the residuals' least spread."""
+    """The usual gap between neighbouring points, along the residuals' thinnest axis."""
     spreads = _principal_spreads(problem)[0]
     thinnest = np.min(spreads[spreads > _COLLINEAR * problem.typical_residual], initial=np.inf)
     return problem.spacing**2 * float(thinnest)
