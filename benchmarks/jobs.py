@@ -2,7 +2,7 @@
 
 python -m benchmarks.jobs ours '{"problem": ["family", 2000, 3], "grid": 15}'
 
-Release 0.1.0 runs `ours` too, so this file imports only what that release has.
+The last release runs `ours` too, so this file imports only what that release has.
 """
 
 import itertools
@@ -37,7 +37,7 @@ def warm_model(problem, grid, options):
     VQR.from_formula(*problems.family(300, 2)[:2]).fit(**options).summary()
     before = peak_megabytes()
     formula, data, more = getattr(problems, problem[0])(*problem[1:])
-    return VQR.from_formula(formula, data, grid=grid, **more), data, before
+    return VQR.from_formula(formula, data, **{"grid": grid} | more), data, before
 
 
 def ours(problem, grid=None, extras=(), **options):
@@ -120,6 +120,15 @@ def numpy_pass(n, p, grid):
 
     seconds = min(timed(lambda block=block: one_pass(block))[0] for block in (256, 1024, 4096))
     return {"seconds": seconds, "peak": peak_megabytes()}
+
+
+def one_outcome(n, p, grid, path):
+    """Write the data for R; return our time, and the first slope at each level k / grid."""
+    model, data, _ = warm_model(["family", n, p, 1], grid, {})
+    data.to_csv(path, index=False)
+    seconds, result = timed(lambda: model.fit(cov_type="none", progress=False))
+    slopes = [result.beta(k / grid).iloc[1, 0] for k in range(1, grid)]
+    return {"seconds": seconds, "slopes": slopes}
 
 
 def export(n, p, grid, path):

@@ -1,11 +1,12 @@
 """The problems that `speed` times. Each is a formula, its data, and options of `from_formula`.
 
-Release 0.1.0 runs this file too, so it imports only what that release has.
+The last release runs this file too, so it imports only what that release has.
 """
 
 import numpy as np
 import pandas as pd
 
+from benchmarks import awkward
 from vqrmodels.datasets import load_uk_budgets, simulate_location_scale
 from vqrmodels.reference import Sobol
 
@@ -28,6 +29,14 @@ def tied(kind, n=6000, p=5):
     formula, data, _ = family(n, p)
     floored = np.maximum(data.y1 - data.y1.quantile(0.4), 0)
     return formula, data.assign(y1={"whole": data.y1.round(), "zeros": floored}[kind]), {}
+
+
+def soak(seed):
+    """One of the soak's problems, which must have no option that is a column of data."""
+    drawn = awkward.problem(seed)
+    y = pd.DataFrame(drawn.y).add_prefix("y")
+    x = pd.DataFrame(drawn.x).add_prefix("x")
+    return f"{' + '.join(y)} ~ 0 + {' + '.join(x)}", y.join(x), drawn.options
 
 
 def budgets(formula):

@@ -2,14 +2,18 @@
 
     python -m benchmarks.speed [--only whole vqr ...] [--vqr-python PATH]
 
-Run it on an idle machine, in a clone. Release 0.1.0 is unpacked from git and runs beside today's
-code. The `vqr` package gets an environment of its own, made on first use.
+Run it on an idle machine, in a clone. The last release is unpacked from git and runs beside today's
+code, to show any step back. The `vqr` package gets an environment of its own, made on first use.
+R's quantreg is skipped where it is not installed.
 """
 
 import argparse
 import io
 import json
+import operator
 import os
+import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,7 +24,8 @@ from pathlib import Path
 from benchmarks.measure import timed
 
 HERE = Path(__file__).parent
-BASELINE = "8d54697"
+RELEASE = "0.2.0"
+RELEASE_COMMIT = "f1619ce"
 ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"], "1")
 BUDGETS = "food + fuel ~ bs(totexpend, df=4) + kids + age"
 INFERENCE = ["summary", "bootstrap"]
@@ -41,9 +46,9 @@ def output(*command, env=None, cwd=HERE.parent):
 
 def baseline():
     """Where to run Python for `vqrmodels` to be the release, and `benchmarks` today's."""
-    folder = HERE / ".baseline"
+    folder = HERE / ".baseline" / RELEASE
     if not folder.exists():
-        packed = output("git", "archive", "--format=zip", BASELINE, "vqrmodels")
+        packed = output("git", "archive", "--format=zip", RELEASE_COMMIT, "vqrmodels")
         zipfile.ZipFile(io.BytesIO(packed)).extractall(folder)
     return {"cwd": folder, "env": {"PYTHONPATH": str(HERE.parent.resolve())}}
 
@@ -65,11 +70,11 @@ def ours(title, problem, released=True, **arguments):
         print(f"    {key}: {row[key]:.2f} s, {row[key] / row['seconds']:.2f} of the fit")
     if released:
         old = job("ours", baseline(), problem=problem, **arguments)
-        assert old["version"] == "0.1.0", "the baseline did not import the release"
+        assert old["version"] == RELEASE, "the baseline did not import the release"
         if "stopped" in old:
-            print(f"    0.1.0: unfinished after {old['stopped']:.0f} s")
+            print(f"    {RELEASE}: unfinished after {old['stopped']:.0f} s")
             return row
-        beside("0.1.0", old, row)
+        beside(RELEASE, old, row)
         for key in extras:
             print(f"    its {key}: {old[key]:.2f} s; we are {old[key] / row[key]:.3g}x faster")
     return row
@@ -118,6 +123,27 @@ def pot(args):
         beside("POT emd", job("pot_emd", n=n, grid=20), row)
 
 
+def quantreg(args):
+    """99 quantiles of one outcome, beside quantreg's two methods with preprocessing."""
+    probe = ["Rscript", "-e", "library(quantreg)"]
+    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+        print("quantreg: skipped, since R or that package is not installed")
+        return
+    for n in (10_000, 30_000, 100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            path = str(Path(folder) / "data.csv")
+            row = job("one_outcome", n=n, p=5, grid=100, path=path)
+            print(f"n {n:,}, p 5, one outcome, 99 quantiles: {row['seconds']:.3f} s")
+            for method in ("pfnb", "pfn") if n < 1_000_000 else ("pfnb",):
+                printed = output("Rscript", HERE / "peer_quantreg.R", path, method, "100")
+                seconds, *slopes = map(float, printed.split())
+                apart = statistics.median(map(abs, map(operator.sub, slopes, row["slopes"])))
+                print(
+                    f"    {method}: {seconds:.3f} s; we are {seconds / row['seconds']:.3g}x faster"
+                )
+                print(f"    the median difference of the first slopes is {apart:.0e}")
+
+
 def rows(args):
     found = {}
     for n in (10_000, 100_000, 1_000_000, 10_000_000):
@@ -157,6 +183,12 @@ def ties(args):
     ours("n 6,000, p 5, untied", ["family", 6000, 5])
     ours("The same, one outcome in whole units", ["tied", "whole"])
     ours("The same, one outcome 40% zeros", ["tied", "zeros"])
+
+
+def heavy_ties(args):
+    """The two most heavily tied problems of the soak."""
+    ours("n 13,233, three outcomes, 40% zeros, on given points", ["soak", 2523], False)
+    ours("n 5,789, four outcomes, a third of the rows all zeros", ["soak", 1480], False)
 
 
 def restricted(args):
@@ -213,7 +245,7 @@ def startup(args):
     peer = timed(lambda: output(sys.executable, "-c", imports), 15)[0]
     warm = timed(lambda: output(sys.executable, "-c", EXAMPLE), 15)[0]
     old = timed(lambda: output(sys.executable, "-c", EXAMPLE, **baseline()), 15)[0]
-    print(f"    from import to summary: {warm:.2f} s; 0.1.0: {old:.2f} s")
+    print(f"    from import to summary: {warm:.2f} s; {RELEASE}: {old:.2f} s")
     print(f"    importing statsmodels and Pyomo: {peer:.2f} s")
     with tempfile.TemporaryDirectory() as folder:
         empty = {"NUMBA_CACHE_DIR": folder}
@@ -222,8 +254,8 @@ def startup(args):
 
 
 def main():
-    cases = [whole, vqr, pot, rows, terms, large, star, ties, restricted, limits]
-    cases += [budgets, backends, outcomes, distributions, startup]
+    cases = [whole, vqr, pot, quantreg, rows, terms, large, star, ties, heavy_ties]
+    cases += [restricted, limits, budgets, backends, outcomes, distributions, startup]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in cases])
     parser.add_argument("--vqr-python", help="a Python that already has vqr and torch")

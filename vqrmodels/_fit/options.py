@@ -14,7 +14,7 @@ from vqrmodels import reference as references
 from vqrmodels._design import Design, FittedRows, warn_about_outcomes
 from vqrmodels._errors import warn
 from vqrmodels._fit.dither import Dither, origins_of, read_seed, read_steps
-from vqrmodels._fit.ordering import canonical_order
+from vqrmodels._fit.ordering import order_of_outcomes
 from vqrmodels._fit.scale import resolve_scale
 from vqrmodels._fit.specification import Specification, planned_size, weights_of
 from vqrmodels._grid.base import Grid
@@ -68,7 +68,7 @@ def specify(
     noise = None
     steps = np.zeros(len(outcomes)) if dither is None else read_steps(dither, sample, outcomes)
     if steps.any():
-        order = canonical_order(design, sample)
+        order = order_of_outcomes(design, sample)
         noise = Dither(steps, seed, order, origins_of(sample.endog, steps))
         endog = noise.spread(design, sample.endog, sample.exog, weights_of(sample))
         sample = replace(sample, endog=endog)
@@ -91,7 +91,7 @@ def grid_for(
     size = planned_size(design, sample, degree, pairwise)
     points = build_grid(reference, grid, size, pairwise)
     if favours_an_axis(points):
-        return with_axes_given_to(points, canonical_order(design, sample))
+        return with_axes_given_to(points, order_of_outcomes(design, sample))
     return points
 
 

@@ -8,7 +8,7 @@ from vqrmodels._design import Design, FittedRows, typical_residuals
 from vqrmodels._types import Array
 
 
-def canonical_order(design: Design, sample: FittedRows) -> Array:
+def order_of_outcomes(design: Design, sample: FittedRows) -> Array:
     """The outcomes' positions, sorted by the shape of their residuals.
 
     The key ignores names, units, the order of rows and outcomes, any linear function of the terms,

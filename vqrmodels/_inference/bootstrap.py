@@ -20,14 +20,15 @@ from vqrmodels._inference.covariance import Covariance
 from vqrmodels._inference.dependence import Dependence, Inference
 from vqrmodels._inference.influence import (
     Linearisation,
-    canonical_order,
     multipliers,
+    order_of_rows,
     units_in_order,
 )
 from vqrmodels._inference.sandwich import Sandwich
 from vqrmodels._inference.satterthwaite import ClusterLeverage
 from vqrmodels._runtime.compiled import single_threaded
 from vqrmodels._runtime.monitor import Monitor
+from vqrmodels._runtime.workers import as_they_finish
 from vqrmodels._types import Array
 
 
@@ -135,11 +136,7 @@ def resample(
     failures = {}
     with Monitor(None, progress, total=len(seeds)) as monitor:
         tasks = (joblib.delayed(_draw)(int(seed), *shared) for seed in seeds)
-        try:
-            parallel = joblib.Parallel(n_jobs, return_as="generator")
-        except ValueError:  # a joblib backend that returns all its results at once
-            parallel = joblib.Parallel(n_jobs)
-        for number, drawn in enumerate(parallel(tasks)):
+        for number, drawn in enumerate(as_they_finish(joblib.Parallel, n_jobs, tasks)):
             if isinstance(drawn, str):
                 failures[number] = drawn
             else:
@@ -175,7 +172,7 @@ def perturb_scores(
     deviations = np.empty((len(seeds), len(solution.potentials)))
     with explained("The bootstrap"), Monitor(None, progress, total=len(seeds)) as monitor:
         linearisation = Linearisation(data, grid, solution, inference, sandwich)
-        (units,) = units_in_order(inference, canonical_order(data.endog, data.exog, data.weights))
+        (units,) = units_in_order(inference, order_of_rows(data.endog, data.exog, data.weights))
         for number, seed in enumerate(seeds):
             rng = np.random.default_rng(int(seed))
             changes = multipliers(rng, units, inference.maxlags) - 1

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._errors import InputError
+from vqrmodels._inference.meat import moving_sums
 from vqrmodels._matrices import is_nested
 from vqrmodels._types import Array
 
@@ -131,7 +132,5 @@ def serial_correlation(ranks: Array, terms: Array, coefficients: int) -> float |
 def _long_run_factors(scores: Array) -> Array:
     """Newey and West's variance of each column's sum, over that for independent rows."""
     window = default_maxlags(len(scores)) + 1
-    totals = np.cumsum(np.pad(scores, ((window, window), (0, 0))), axis=0)
-    moving_sums = totals[window:] - totals[:-window]
     independent = np.maximum(np.sum(scores**2, axis=0), np.finfo(float).tiny)
-    return np.sum(moving_sums**2, axis=0) / window / independent
+    return np.sum(moving_sums(scores, window) ** 2, axis=0) / independent

@@ -81,12 +81,12 @@ class Linearisation:
         root = sparse.diags(np.sqrt(shares.values) * problem.weights[shares.rows]) @ deviations
         # Random draws go to the lines in turn, so their order must not be the data's.
         rows = self._rows
-        places = np.argsort(canonical_order(rows.endog[tied], rows.exog[tied], rows.weights[tied]))
+        places = np.argsort(order_of_rows(rows.endog[tied], rows.exog[tied], rows.weights[tied]))
         order = np.lexsort((self._grid_order[shares.cells], places[shares.rows]))
         return sparse.csr_array(root)[order]
 
 
-def canonical_order(endog: Array, exog: Matrix, weights: Array) -> Array:
+def order_of_rows(endog: Array, exog: Matrix, weights: Array) -> Array:
     """An order of the rows that follows from their values, not from where they are in the data."""
     # A sparse product rounds each row in the same way wherever it is, which a dense one may not.
     projection = sparse.csr_array(exog) @ np.random.default_rng(0).random(exog.shape[1])

@@ -21,7 +21,7 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.cholesky import Grouped, diagonal_blocks
 from vqrmodels._types import Array
 
-_SPARSE_COST = 60  # of a sparse product's operation, in dense ones
+_SPARSE_COST = 60  # of an operation in SciPy's sparse product, in dense ones
 
 
 class ManyEffects:

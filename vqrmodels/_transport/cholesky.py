@@ -16,7 +16,7 @@ from vqrmodels._types import Array
 ROUNDING = 1 + 1e-13
 """Diagonals are multiplied by this, so that rounding does not make a matrix indefinite."""
 _WIDEST_PANEL = 256
-_SPARSE_COST = 15  # of a sparse product's operation, in dense ones
+_SPARSE_COST = 15  # of an operation in `kernels.subtract_gram`, in dense ones
 
 
 def packing(p: int) -> Array:

@@ -5,8 +5,8 @@ a reduced cost s > 0, and Newton's method follows the central path
 
     each row's masses sum to its weight,    the masses meet the targets,    z s = mu,
 
-as the mean complementarity mu falls to zero. Well-behaved data need some twenty factorisations,
-and heavy-tailed covariates several times that. The method leaves the backend a program with hardly
+as the mean complementarity mu falls to zero. Well-behaved data need some fifteen factorisations,
+and heavy tails or ties several times that. The method leaves the backend a program with hardly
 a spare column, and a start that is all but optimal. If it fails, that costs only time.
 
 Reduced costs, steps and mu are all in units of the master's radius: the last smoothing width.
@@ -158,7 +158,7 @@ class CentralPath:
     def _has_converged(self, before: float) -> bool:
         """Whether mu is small enough, or has stalled near there since it was `before`."""
         mu = self._mu
-        spare = np.count_nonzero(self._z > self._s) - self._master.rows.n
+        spare = int(np.count_nonzero(self._z > self._s)) - self._master.rows.n
         if exceeds_a_vertex(spare, len(self._v)):
             # With ties, many pairs can share one small gap, which must not be taken for a tie.
             return mu < _CONVERGED_WITH_TIES or 0.95 * before < mu < _CONVERGED

@@ -12,8 +12,10 @@ from vqrmodels._runtime.compiled import kernel
 from vqrmodels._transport.pairs import Pairs, starts_of
 from vqrmodels._types import Array
 
-# Which pairs are sampled changes the number of Newton steps, and not where they end.
-_UNIFORM_DRAWS = np.random.default_rng(0).random(4093)
+# Park and Miller's generator. Which pairs it samples changes the number of Newton steps, and not
+# where they end.
+_MULTIPLIER = 48271
+_MODULUS = 2**31 - 1
 _RUN = 32  # pairs, which the sampling skips together if it takes none of them
 
 
@@ -57,8 +59,8 @@ def softmax(pairs: Pairs, width: Array, weights: Array, accuracy: Accuracy) -> S
     t = np.empty(len(pairs.cells))
     by_row = width, weights, np.full(len(width), accuracy.sampled)
     # The same sample at every Newton step would repeat its error, in its worst direction.
-    first_draw = zlib.crc32(pairs.values[:64])
-    settings = _UNIFORM_DRAWS, first_draw, accuracy.value, accuracy.hessian
+    seed = 1 + zlib.crc32(pairs.values[:64].tobytes()) % (_MODULUS - 1)
+    settings = seed, accuracy.value, accuracy.hessian
     outputs = amounts, excess, counts, cells, t
     contested = _softmax(pairs.starts, pairs.cells, pairs.values, *by_row, *settings, *outputs)
     curved = counts > 0
@@ -81,8 +83,7 @@ def _softmax(
     width: Array,
     weights: Array,
     sampled: Array,
-    draws: Array,
-    drawn: int,
+    draw: int,
     depth: float,
     hessian_depth: float,
     amounts: Array,
@@ -96,7 +97,7 @@ def _softmax(
     The sample is stratified, with probabilities in proportion to size. Lay a row's amounts end to
     end, cut that line into strata of one `quantum`, and draw a place in each. A pair gets a quantum
     for each place that falls on it, and so is right on average. Larger pairs are kept as they are.
-    The places come from the uniform `draws`, in a cycle that starts after number `drawn`.
+    `draw` is the random generator's state.
     """
     least = np.exp(-hessian_depth)
     contested = 0
@@ -124,9 +125,9 @@ def _softmax(
         if near > 1:
             contested += near - 1
             quantum = (near_total - 1.0) / sampled[i] if near > sampled[i] else 0.0
-            drawn += 1
+            draw = draw * _MULTIPLIER % _MODULUS
             to_stratum = quantum  # the distances along the line to the next stratum and place
-            to_place = quantum * draws[drawn % len(draws)]
+            to_place = quantum * draw / _MODULUS
             before = used
             for run in range(starts[i], starts[i + 1], _RUN):
                 end = np.uint64(min(run + _RUN, starts[i + 1]))
@@ -146,8 +147,8 @@ def _softmax(
                         amount = 0.0
                         while to_place < 0.0:
                             amount += quantum
-                            drawn += 1
-                            to_place = to_stratum + quantum * draws[drawn % len(draws)]
+                            draw = draw * _MULTIPLIER % _MODULUS
+                            to_place = to_stratum + quantum * draw / _MODULUS
                             to_stratum += quantum
                     out_cells[used] = cells[j]
                     t[used] = amount * share * rate

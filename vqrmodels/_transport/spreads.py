@@ -86,7 +86,8 @@ def _fitted_spreads(problem: Problem, coefficients: Array, least: float) -> Arra
 def _spread_regression(problem: Problem, lengths: Array, least: float) -> Array:
     """The coefficients of the residuals' `lengths` on x, in a gamma model with the identity link.
 
-    They are found by iteratively reweighted least squares.
+    They are found by iteratively reweighted least squares. Plain least squares, which is enough for
+    the standard errors' kernel, would fit the rows of large spread and miss the others many times.
     """
     x = problem.x
     spreads = (least + np.median(lengths)) * np.maximum(problem.row_norm, 1.0)

@@ -22,6 +22,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from vqrmodels._errors import InputError
 from vqrmodels._runtime.blas import one_native_thread
 from vqrmodels._runtime.monitor import Monitor
+from vqrmodels._runtime.workers import as_they_finish
 from vqrmodels._types import Array
 from vqrmodels.learn._containers import count_rows, take
 from vqrmodels.learn._inputs import LARGEST_SEED, is_unseeded_splitter, seeded_splitter
@@ -208,13 +209,9 @@ class CrossFitting:
             )
             for task, seed in zip(tasks, seeds, strict=True)
         )
-        try:
-            parallel = Parallel(self.n_jobs, return_as="generator")
-        except ValueError:  # a joblib backend that returns all its results at once
-            parallel = Parallel(self.n_jobs)
         fits = []
         with one_native_thread():
-            for fit in parallel(calls):
+            for fit in as_they_finish(Parallel, self.n_jobs, calls):
                 fits.append(fit)
                 self.monitor.stage(stage, progress + _STAGE * len(fits) / len(tasks))
         return fits

@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from vqrmodels._chunks import chunks
-from vqrmodels._inference.influence import canonical_order
+from vqrmodels._inference.influence import order_of_rows
 from vqrmodels._results.counterfactual import pairing
 from vqrmodels._results.counterfactual.population import Population
 from vqrmodels._results.counterfactual.sampling import Sampling, Survey
@@ -46,7 +46,7 @@ class Donors:
         sample = fitted.spec.rows("distribution()")
         endog = sample.endog[sample.counted]
         residuals = endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog)
-        order = pairing.along_a_curve(residuals, canonical_order(endog, rows.exog, rows.weights))
+        order = pairing.along_a_curve(residuals, order_of_rows(endog, rows.exog, rows.weights))
         places = np.arange(len(endog)) if places is None else places
         self.fitted = fitted
         self.sampling = Sampling(fitted, survey or Survey(rows, fitted.inference), places)
@@ -83,10 +83,10 @@ class Donors:
 
     @cached_property
     def spreads(self) -> Array:
-        return relative_spreads(self.fitted, self.rows.varying)
+        return quantile_spreads(self.fitted, self.rows.varying)
 
 
-def relative_spreads(fitted: Fitted, varying: Array) -> Array:
+def quantile_spreads(fitted: Fitted, varying: Array) -> Array:
     """Rows' fitted spreads over the mean row's, (n, d), from their `Population.varying`."""
     law = fitted.grid.law
     ranges = np.empty((len(varying), law.d))
@@ -170,7 +170,7 @@ class Cloud:
     @cached_property
     def _spreads(self) -> Array:
         assert self._targets is not None
-        return relative_spreads(self.donors.fitted, self._targets.varying)
+        return quantile_spreads(self.donors.fitted, self._targets.varying)
 
     # What the delta method needs
 

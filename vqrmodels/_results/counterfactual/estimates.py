@@ -15,7 +15,7 @@ from vqrmodels._inference.covariance import largest_statistics, symmetric_root
 from vqrmodels._results.counterfactual.cloud import Cloud, Donors, Law
 from vqrmodels._results.counterfactual.expressions import Expression, Variable, clipped, name_of
 from vqrmodels._results.counterfactual.sampling import Roots, covariance_of
-from vqrmodels._results.counterfactual.statistics import Link, Statistic
+from vqrmodels._results.counterfactual.statistics import Linearised, Link, Statistic
 from vqrmodels._types import Array
 
 COLUMNS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
@@ -84,9 +84,8 @@ def by_delta_method(law: Law, statistic: Statistic, given: Expression | None) ->
     tails = np.empty(count)
     direct = np.empty((law.donors.sampling.survey.size * has_errors, count))
     gradients = []
-    linearised = statistic.linearised(cloud, weights, rows)
-    for k in range(count):
-        each = next(linearised)
+
+    def record(k: int, each: Linearised) -> None:
         values[k] = each.value
         tails[k] = each.tail
         if has_errors:
@@ -98,8 +97,11 @@ def by_delta_method(law: Law, statistic: Statistic, given: Expression | None) ->
                 entering = cloud.weights / chance * each.influence * slope
                 slopes[outcome] = slopes.get(outcome, 0.0) + entering
             gradients.append(cloud.gradient(slopes))
-            del slopes
-        del each  # its arrays are as long as the cloud, so they go before the next are made
+
+    # Each entry's arrays are as long as the cloud, so none is kept while the next is made.
+    linearised = statistic.linearised(cloud, weights, rows)
+    for k in range(count):
+        record(k, next(linearised))
 
     cautions = _cautions(statistic, values, tails * rows, rows if given else None)
     if not has_errors:

@@ -14,7 +14,7 @@ from vqrmodels._data.selection import check_weights, read_weights
 from vqrmodels._data.table import as_table, is_scalar
 from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._fit.specification import weights_of
-from vqrmodels._inference.influence import canonical_order
+from vqrmodels._inference.influence import order_of_rows
 from vqrmodels._results.counterfactual.pairing import along_a_curve
 from vqrmodels._results.diagnostics.monotone import checked_point
 from vqrmodels._results.effects.average_unit import with_average_effects
@@ -102,7 +102,7 @@ class Covariates:
         rows = np.flatnonzero(usable)
         before = self.before[rows]
         endog = np.empty((len(rows), 0)) if self.endog is None else self.endog[rows]
-        order = canonical_order(endog, before, self.weights[rows])
+        order = order_of_rows(endog, before, self.weights[rows])
         location = np.nan_to_num(fitted.map.split(before)[1])
         return population.take(rows[along_a_curve(location, order)])
 

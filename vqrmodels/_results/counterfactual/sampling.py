@@ -23,8 +23,8 @@ from vqrmodels._inference.bootstrap import Bootstrap
 from vqrmodels._inference.dependence import Inference
 from vqrmodels._inference.influence import (
     Linearisation,
-    canonical_order,
     multipliers,
+    order_of_rows,
     units_in_order,
 )
 from vqrmodels._inference.sandwich import Sandwich
@@ -59,7 +59,7 @@ class Survey:
 
     @cached_property
     def order(self) -> Array:
-        return canonical_order(self.rows.endog, self.rows.exog, self.rows.weights)
+        return order_of_rows(self.rows.endog, self.rows.exog, self.rows.weights)
 
     @cached_property
     def units(self) -> list[Array]:

@@ -1,0 +1,105 @@
+"""Unequal spreads, leverage, ties and collinear outcomes: right answers, in few steps."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import special
+
+from benchmarks import whole_lp
+from tests.transport.test_safeguards import calls
+from vqrmodels import VQR, datasets
+from vqrmodels._runtime.monitor import Monitor
+from vqrmodels._transport import entropic, interior, pricing, smooth
+from vqrmodels._transport.problem import Problem
+from vqrmodels._transport.spreads import EqualSpreads
+
+pytestmark = pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
+
+
+def firms(seed, n):
+    """Outcomes whose spread is in proportion to a lognormal size; and the design."""
+    rng = np.random.default_rng(seed)
+    size = rng.lognormal(sigma=1.7, size=n)
+    y = (0.05 + size[:, None]) * rng.normal(size=(n, 2))
+    return y, np.column_stack([np.ones(n), size, rng.normal(size=n)])
+
+
+def problem_of(y, x):
+    x = np.linalg.qr(x)[0] * np.sqrt(len(x))
+    axis = np.linspace(-1.3, 1.3, 4)
+    points = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
+    return Problem.free(
+        y / y.std(), x * np.sign(x[0, 0]), np.ones(len(y)), points, np.full(16, 1 / 16)
+    )
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 10**6))
+def test_unequal_spreads_give_the_whole_programs_optimum(seed):
+    y, x = firms(seed, 150)
+    result = VQR(y, x, grid=4).fit(cov_type="none")
+    value, _ = whole_lp.solve(y, x, result.grid.to_numpy())
+    assert result.objective == pytest.approx(value, rel=1e-9)
+
+
+def test_the_entropic_fit_ends_at_one_width_for_all_rows():
+    problem = problem_of(*firms(0, 400))
+    spreads = EqualSpreads(problem).spreads
+    assert spreads.max() > 30 * spreads.min()
+    theta, means, _ = smooth.solve_entropic(problem, 0.05, None, Monitor())
+    scores = problem.y @ problem.points.T - problem.x @ theta.reshape(16, 3).T
+    shares = special.softmax(scores / 0.05, axis=1)
+    assert_allclose((shares.T @ problem.x).ravel(), problem.target, atol=1e-6)
+    assert_allclose(means, shares @ problem.points, atol=1e-9)
+
+
+def test_equal_spreads_are_left_alone():
+    rng = np.random.default_rng(0)
+    problem = problem_of(rng.standard_t(3, size=(400, 2)), firms(0, 400)[1])
+    assert EqualSpreads(problem).problem is problem
+
+
+def test_the_readmes_entropic_fit_takes_few_newton_steps(monkeypatch):
+    """A few rich households have leverage near one. In one jump to their width, it takes 87."""
+    steps = calls(monkeypatch, entropic, "_direction")
+    model = VQR.from_formula("food + fuel ~ bs(income)", datasets.load_uk_budgets())
+    model.fit(method="entropic", cov_type="none")
+    assert len(steps) < 45
+
+
+def test_a_mass_at_zero_needs_one_small_program(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(1500, 2))
+    y[:, 0] = np.maximum(y[:, 0] - 0.8, 0)
+    model = VQR(y, np.column_stack([np.ones(1500), rng.normal(size=1500)]), grid=6)
+    columns = []
+    compact = pricing.Compact
+
+    def counted(*arguments):
+        made = compact(*arguments)
+        columns.append(len(made.program.cost))
+        return made
+
+    monkeypatch.setattr(pricing, "Compact", counted)
+    result = model.fit(cov_type="none")
+    # A vertex has a column for each of the 72 unknowns, and each target has two slack columns.
+    assert len(columns) == 1
+    assert columns[0] <= 3 * 72
+    assert max(whole_lp.violations(result)) < 1e-8
+
+
+def test_nearly_collinear_outcomes_are_not_taken_for_ties(monkeypatch):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(3000, 3)) * [1, 0.003, 0.003]
+    pairs = []
+    run = interior.Barrier.run
+
+    def counted(barrier):
+        pairs.append(len(barrier._z))
+        return run(barrier)
+
+    monkeypatch.setattr(interior.Barrier, "run", counted)
+    VQR(y, np.column_stack([np.ones(3000), rng.normal(size=3000)]), grid=6).fit(cov_type="none")
+    assert pairs[0] < 6 * 3000  # at the first widths, each row has 36 pairs in doubt
