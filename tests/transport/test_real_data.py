@@ -103,3 +103,15 @@ def test_nearly_collinear_outcomes_are_not_taken_for_ties(monkeypatch):
     monkeypatch.setattr(interior.Barrier, "run", counted)
     VQR(y, np.column_stack([np.ones(3000), rng.normal(size=3000)]), grid=6).fit(cov_type="none")
     assert pairs[0] < 6 * 3000  # at the first widths, each row has 36 pairs in doubt
+
+
+def test_a_row_heavier_than_a_cell_does_not_lead_the_smoothing_astray(monkeypatch):
+    """Newton's method cannot place it at a narrow width, and the barrier method has to."""
+    steps = calls(monkeypatch, interior.CentralPath, "_step")
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(13_000), rng.normal(size=13_000)])
+    weights = rng.lognormal(sigma=2, size=13_000)
+    weights[0] = weights.sum() / 5
+    result = VQR(rng.standard_t(3, (13_000, 3)), x, grid=4, weights=weights).fit(cov_type="none")
+    assert len(steps) < 100
+    assert max(whole_lp.violations(result)) < 1e-6

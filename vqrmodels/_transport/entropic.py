@@ -86,6 +86,9 @@ class Smoothed:
     With a `master`, only its candidates count, and `rows` are its open ones.
     """
 
+    unfinished = False
+    """Whether `newton` ran out of steps here."""
+
     def __init__(
         self,
         problem: Problem,
@@ -189,10 +192,11 @@ def curvature(problem: Problem, theta: Array, width: float, depth: float) -> tup
 def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> Smoothed:
     """Descend until the Newton decrement, ``-gradient @ step``, is below `tolerance`.
 
-    Stops after `limit` steps in any case. The method is Levenberg-Marquardt's,
-    ``(H + diag(damping)) step = -gradient``, with a trust radius for each unit of `Space` and
-    ``damping = |gradient| / radius``. A unit with no curvature, such as a point that no row is
-    near, then moves by at most its radius, while the others take nearly full Newton steps.
+    After `limit` steps it stops in any case, and marks the result `unfinished`. The method is
+    Levenberg-Marquardt's, ``(H + diag(damping)) step = -gradient``, with a trust radius for each
+    unit of `Space` and ``damping = |gradient| / radius``. A unit with no curvature, such as a point
+    that no row is near, then moves by at most its radius, while the others take nearly full Newton
+    steps.
     """
     problem = state.problem
     space = problem.space
@@ -226,6 +230,7 @@ def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> S
         if trial is state or decrement < tolerance * (1 if accepted else 0.3):
             return trial
         state = trial
+    state.unfinished = True
     return state
 
 

@@ -91,6 +91,7 @@ def entropic_warm_start(
     few_contested = max(_CONTESTED_PER_UNKNOWN * problem.unknowns, _CONTESTED_PER_ROW * problem.n)
     contested_before = np.inf
     may_screen = problem.n > _MANY_ROWS * problem.unknowns
+    width_before = width
     pairs_per_row = 0.0
     master = None
 
@@ -115,7 +116,12 @@ def entropic_warm_start(
             if master is not None and _left_margin(master, state.theta):
                 master = None
                 state = _stage(sample, theta, width, monitor)
+            if state.unfinished and contested_before < np.inf:
+                # Newton's method is out of its depth, as with a row heavier than a cell. Narrower
+                # stages would only stray further, so the barrier starts from the stage before.
+                return theta, width_before
             theta = state.theta
+            width_before = width
             pairs_per_row = state.contested / sample.n
 
             if width <= narrowest:
@@ -228,7 +234,7 @@ def _left_margin(master: Master, theta: Array) -> bool:
     change = rows.charges(pairs, theta - master.theta)
     moved = np.abs(change[::2] - change[1::2])
     margin = _row_widths(rows, _MARGIN * master.radius)
-    return bool(np.count_nonzero(moved > margin) > _ESCAPED_SHARE * len(moved))
+    return bool(np.average(moved > margin, weights=rows.weights) > _ESCAPED_SHARE)
 
 
 def _stage(
