@@ -1,4 +1,4 @@
-"""Estimators pickled by each release load, and give the predictions and regions that they gave.
+"""Estimators and regions pickled by each release load, and give the numbers that they gave.
 
 The learner is defined here, so the files hold none of scikit-learn's objects and suit any version
 of it. Never rewrite them: run this module as a script to add the current release's.
@@ -67,6 +67,14 @@ def numbers(estimator):
     return {key: np.asarray(value, float).tolist() for key, value in values.items()}
 
 
+def write_regions():
+    estimator = fit("learned")
+    methods = "density", "ranks"
+    regions = {each: estimator.conformalize(*simulate(60, 1), 0.8, method=each) for each in methods}
+    with open(FOLDER / "regions" / f"{vqrmodels.__version__}.pickle", "xb") as file:
+        pickle.dump(regions, file, protocol=4)
+
+
 def assert_gives(estimator, record):
     found = numbers(estimator)
     for key, expected in json.loads(record.read_text()).items():
@@ -81,6 +89,19 @@ def test_a_pickled_estimator_gives_its_numbers(path):
         assert_gives(Unpickler(file).load(), path.with_suffix(".json"))
 
 
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("regions/*")), ids=lambda path: path.stem)
+def test_pickled_regions_are_those_of_their_estimator(path):
+    with path.open("rb") as file:
+        by_method = Unpickler(file).load()
+    expected = json.loads((FOLDER / f"learned-{path.stem}.json").read_text())
+    X, Y = simulate(60, 1)
+    for method in ("density", "ranks"):
+        regions = by_method[method]
+        assert regions.contains(X, Y + 0.2).tolist() == expected[f"{method} contains"]
+        assert_allclose(regions.volume(X[:5]), expected[f"{method} volume"], rtol=2e-3)
+        assert "p, q" in regions._repr_html_()
+
+
 @pytest.mark.parametrize("kind", ["learned", "linear"])
 def test_a_learner_that_uses_every_column_is_fitted_as_it_was(kind):
     assert_gives(fit(kind), FOLDER / f"{kind}-0.2.0.json")
@@ -93,3 +114,4 @@ if __name__ == "__main__":
         with open(FOLDER / f"{name}.pickle", "xb") as file:
             pickle.dump(estimator, file, protocol=4)
         (FOLDER / f"{name}.json").write_text(json.dumps(numbers(estimator)))
+    write_regions()

@@ -105,13 +105,25 @@ def test_nearly_collinear_outcomes_are_not_taken_for_ties(monkeypatch):
     assert pairs[0] < 6 * 3000  # at the first widths, each row has 36 pairs in doubt
 
 
-def test_a_row_heavier_than_a_cell_does_not_lead_the_smoothing_astray(monkeypatch):
-    """Newton's method cannot place it at a narrow width, and the barrier method has to."""
-    steps = calls(monkeypatch, interior.CentralPath, "_step")
+def test_the_barrier_does_not_start_from_a_stage_that_went_astray(monkeypatch):
     rng = np.random.default_rng(0)
-    x = np.column_stack([np.ones(13_000), rng.normal(size=13_000)])
-    weights = rng.lognormal(sigma=2, size=13_000)
-    weights[0] = weights.sum() / 5
-    result = VQR(rng.standard_t(3, (13_000, 3)), x, grid=4, weights=weights).fit(cov_type="none")
-    assert len(steps) < 100
-    assert max(whole_lp.violations(result)) < 1e-6
+    x = np.column_stack([np.ones(3000), rng.normal(size=(3000, 2))])
+    problem = problem_of(rng.normal(size=(3000, 2)), x)
+    finished = []
+    stage = smooth._stage
+
+    def straying(sample, theta, width, *others):
+        state = stage(sample, theta, width, *others)
+        if sample is problem and finished:
+            state.theta = state.theta + rng.normal(size=len(theta))
+            state.unfinished = True
+        elif sample is problem:
+            finished.extend([state.theta, width])
+        return state
+
+    monkeypatch.setattr(smooth, "_stage", straying)
+    monkeypatch.setattr(smooth, "_CONTESTED_PER_ROW", 0)  # so that there is a second stage
+    monkeypatch.setattr(smooth, "_CONTESTED_PER_UNKNOWN", 0)
+    theta, width = smooth.entropic_warm_start(problem, None, Monitor())
+    assert width == finished[1]
+    assert_allclose(theta, finished[0])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from vqrmodels._results.distribution.nested_sets import Contours
+from vqrmodels._results.distribution.contours import Contours
 from vqrmodels._results.distribution.smoothed import SmoothedSets
 from vqrmodels._types import Array, RankLike
 

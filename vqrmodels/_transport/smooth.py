@@ -117,7 +117,7 @@ def entropic_warm_start(
                 master = None
                 state = _stage(sample, theta, width, monitor)
             if state.unfinished and contested_before < np.inf:
-                # Newton's method is out of its depth, as with a row heavier than a cell. Narrower
+                # Newton's method is out of its depth, as with very unequal weights. Narrower
                 # stages would only stray further, so the barrier starts from the stage before.
                 return theta, width_before
             theta = state.theta

@@ -181,6 +181,10 @@ class TermBasis:
         return groups
 
 
+Terms = TermBasis
+"""Its name in regions that release 0.2.0 pickled."""
+
+
 def _orthonormal_basis(exog: Array, share: Array) -> Array:
     """The p x p matrix that turns `exog` into a constant and orthonormal centred columns."""
     p = exog.shape[1]

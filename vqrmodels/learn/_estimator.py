@@ -405,12 +405,13 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         check_choice("method", method, ["density", "ranks"])
         level = _options.probability("level", level)
-        fit = self._array_fit
+        return LearnedRegions(copy.copy(self), method, level, X, y, sample_weight)
+
+    def _nested_sets(self, method: str, level: float) -> NestedSets:
+        """The family of sets from which regions of this `method` and `level` are chosen."""
         if method == "ranks":
-            sets: NestedSets = fit.contours()
-        else:
-            sets = fit.smoothed(self._smoothing.for_regions(level))
-        return LearnedRegions(copy.copy(self), sets, method, level, X, y, sample_weight)
+            return self._array_fit.contours()
+        return self._array_fit.smoothed(self._smoothing.for_regions(level))
 
     def _check_options(self) -> None:
         _options.flag("shape", self.shape)

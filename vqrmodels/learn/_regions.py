@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vqrmodels._results.distribution.calibration import Calibrated
-from vqrmodels._results.distribution.nested_sets import NestedSets
 from vqrmodels._types import Array, ArrayLike
 from vqrmodels.learn._inputs import Covariates, read_weights
 
@@ -42,7 +41,6 @@ class LearnedRegions(Calibrated):
     def __init__(
         self,
         estimator: VQRRegressor,
-        sets: NestedSets,
         method: str,
         level: float,
         X: Covariates,
@@ -50,11 +48,24 @@ class LearnedRegions(Calibrated):
         sample_weight: ArrayLike | None,
     ) -> None:
         self._estimator = estimator
-        self._sets = sets
+        self._sets = estimator._nested_sets(method, level)
         self.method = method
         scores = self._scores(X, y)
         weights = None if sample_weight is None else read_weights(sample_weight, len(scores))
         super().__init__(scores, weights, level, method, estimator._array_fit.outcomes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The sets are made again on loading, so that a pickle does not depend on their classes."""
+        return {name: value for name, value in vars(self).items() if name != "_sets"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        estimator = state["_estimator"]
+        # Release 0.2.0 pickled the sets and the fit, and had none of these three.
+        self._weighted = False
+        self._method = state["method"]
+        self._outcomes = estimator._array_fit.outcomes
+        vars(self).update({name: state[name] for name in state.keys() - {"_family", "_fitted"}})
+        self._sets = estimator._nested_sets(self.method, self.level)
 
     def contains(self, X: Covariates, y: ArrayLike) -> Array:
         """Whether each row's outcomes lie in the region at its covariates.

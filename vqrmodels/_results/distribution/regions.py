@@ -17,7 +17,8 @@ from vqrmodels._errors import InputError, check_choice
 from vqrmodels._results.diagnostics.monotone import checked_point
 from vqrmodels._results.distribution import volumes
 from vqrmodels._results.distribution.calibration import Calibrated, model_threshold
-from vqrmodels._results.distribution.nested_sets import Contours, LevelSets, NestedSets, is_pairwise
+from vqrmodels._results.distribution.contours import Contours
+from vqrmodels._results.distribution.nested_sets import LevelSets, NestedSets, is_pairwise
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import Array, ArrayLike, DataLike, PointLike
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from vqrmodels._chunks import chunks
 from vqrmodels._grid.laws import even_cube
-from vqrmodels._results.distribution.nested_sets import Contours
+from vqrmodels._results.distribution.contours import Contours
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import Array, DataLike
 
