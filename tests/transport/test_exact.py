@@ -1,5 +1,7 @@
 """The screened fit against the whole program. The hard cases are in test_safeguards.py."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -83,3 +85,18 @@ def test_an_outcome_that_mostly_equals_a_covariate(changed):
     result = VQR(after, np.c_[np.ones(400), before], grid=50).fit()
     assert max(whole_lp.violations(result)) < 1e-9
     assert_allclose(result.beta().squeeze(), [0, 1], atol=1e-8)
+
+
+def test_the_whole_program_is_refined_if_the_backend_lacks_a_digit(monkeypatch):
+    rng = np.random.default_rng(0)
+    model = VQR(rng.normal(size=(60, 2)), np.c_[np.ones(60), rng.normal(size=60)], grid=3)
+    expected = model.fit(cov_type="none")
+    solve_whole = exact._solve_whole
+
+    def with_few_digits(problem, solve):
+        answer = solve_whole(problem, solve)
+        return replace(answer, theta=answer.theta + 3e-8 * rng.normal(size=len(answer.theta)))
+
+    monkeypatch.setattr(exact, "_solve_whole", with_few_digits)
+    found = model.fit(screen=False, cov_type="none")
+    assert_allclose(found.potentials, expected.potentials, atol=1e-11)

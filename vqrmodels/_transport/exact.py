@@ -23,6 +23,8 @@ from vqrmodels._transport.spreads import EqualSpreads
 from vqrmodels._transport.sweeps import best_scores
 from vqrmodels._types import Array
 
+_NEAR_MISS = 100.0  # times the certificate's limit on slackness, which is about 1e-8 residuals
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -58,7 +60,7 @@ def solve_exact(
         answer = generate_columns(problem, equal.restore(theta), accuracy, guess, solve, monitor)
     else:
         monitor.stage("solving", 5)
-        answer = _solve_whole(problem, solve)
+        answer = _refined(problem, _solve_whole(problem, solve), solve, monitor)
         # About the width at which the smoothing would have stopped.
         width = problem.usual_gap * min(0.1, problem.unknowns / problem.n)
 
@@ -102,6 +104,15 @@ def _barrier_refine(
             return answer.theta, 1e-4 * width, answer.plan
         theta = min(theta, answer.theta, key=dual_value)
     return theta, width, None
+
+
+def _refined(problem: Problem, answer: Answer, solve: Solve, monitor: Monitor) -> Answer:
+    """The `answer`, solved again in a small box if the backend's tolerances left it just short."""
+    plan = answer.plan.where(answer.plan.values > 0)
+    if not 1 < certify(problem, answer.theta, plan, monitor).slackness < _NEAR_MISS:
+        return answer
+    radius = _NEAR_MISS * 1e-8 * problem.typical_residual
+    return generate_columns(problem, answer.theta, radius, None, solve, monitor)
 
 
 def _solve_whole(problem: Problem, solve: Solve) -> Answer:
