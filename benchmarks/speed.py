@@ -118,7 +118,7 @@ def vqr(args):
 
 
 def pot(args):
-    for n in (10_000, 100_000):
+    for n in (10_000, 30_000):
         row = ours(f"n {n:,}, no covariates, 20 x 20", ["family", n, 1], grid=20)
         beside("POT emd", job("pot_emd", n=n, grid=20), row)
 

@@ -33,6 +33,7 @@ _FINAL_NARROWING = 3  # the same, on the way from the warm start to an entropic 
 _MAX_STAGES = 16
 _MAX_STAGE_STEPS = 25
 _MAX_FINAL_STEPS = 300
+_MOST_WIDENING = 100.0  # of a row far out in a tail, when an entropic fit starts again
 
 # No coarser grid has fewer points than this. The coarsest has no solution to start from, so it gets
 # one much wider stage first. That helps small samples with heavy tails, which are far from normal.
@@ -146,15 +147,30 @@ def solve_entropic(
     exact optimum.
     """
     equal = EqualSpreads(problem)
-    widths = width / equal.spreads
+    scaled = equal.problem
+    final = width / equal.spreads
+
+    def finish(theta: Array, steps: int) -> Smoothed:
+        monitor.stage("smoothing", 60)
+        state = Smoothed(scaled, theta, final, FINE, monitor)
+        with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
+            return newton(state, 1e-17 * problem.n * width, steps, monitor)
+        return state
+
     theta = equal.reduce(start)
     if theta is None:
-        theta = _continuation(equal.problem, width, widths, monitor)
-    monitor.stage("smoothing", 60)
-    state = Smoothed(equal.problem, theta, widths, FINE, monitor)
-    with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-        state = newton(state, 1e-17 * problem.n * width, _MAX_FINAL_STEPS, monitor)
-    error = equal.problem.miss(state.gradient)
+        theta, reached = entropic_warm_start(scaled, None, monitor, width)
+        theta = _narrowed(
+            scaled, theta, _row_widths(scaled, reached) / _FINAL_NARROWING, final, monitor
+        )
+    state = finish(theta, _MAX_STAGE_STEPS)
+    if state.unfinished:
+        # In a heavy tail the rows are many widths apart, and give Newton's method no curvature.
+        # Start again with each row's width in proportion to its residual.
+        lengths = np.linalg.norm(scaled.y, axis=1) / (_WINSORISED * scaled.typical_residual)
+        widths = _row_widths(scaled, width) * np.clip(lengths, 1, _MOST_WIDENING)
+        state = finish(_narrowed(scaled, state.theta, widths, final, monitor), _MAX_FINAL_STEPS)
+    error = scaled.miss(state.gradient)
     if not error < FEASIBILITY:
         raise SolverError(
             f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
@@ -162,24 +178,24 @@ def solve_entropic(
         )
     points, gaps = state.means()
     theta = problem.space.centred(equal.restore(state.theta) + problem.mass_offset(width))
-    return theta, points, float(equal.problem.weights @ gaps) / problem.n
+    return theta, points, float(scaled.weights @ gaps) / problem.n
 
 
-def _continuation(problem: Problem, width: float, final: Array, monitor: Monitor) -> Array:
-    """A start for the entropic problem whose rows have the `final` widths, typically `width`.
+def _narrowed(
+    problem: Problem, theta: Array, widths: Array, final: Array, monitor: Monitor
+) -> Array:
+    """A start for the problem whose rows have the `final` widths, by stages from these `widths`.
 
     The warm start stops where an exact fit would take over, and leaves rows of high leverage much
-    wider than the others. More stages go the rest of the way. Newton's method converges slowly
-    from a solution in which even one row was much wider.
+    wider than the others. Newton's method converges slowly from a solution in which even one row
+    was much wider.
     """
-    theta, reached = entropic_warm_start(problem, None, monitor, width)
-    widths = _row_widths(problem, reached) / _FINAL_NARROWING
     effort = replace(ROUGH, direct=True)
     while (widths > final).any():
-        reached = max(reached / _FINAL_NARROWING, width)
         state = Smoothed(problem, theta, np.maximum(widths, final), effort, monitor)
         # Only a few unknowns may be in play, so these stages are solved more closely.
-        theta = _solve_within(state, 0.02 * problem.unknowns, reached, monitor).theta
+        typical = float(np.median(state.width))
+        theta = _solve_within(state, 0.02 * problem.unknowns, typical, monitor).theta
         widths = widths / _FINAL_NARROWING
     return theta
 
