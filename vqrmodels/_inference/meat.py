@@ -20,7 +20,7 @@ from vqrmodels._types import Array, Matrix
 
 _DENSE = 0.1  # the share of non-zeros from which a column is quicker in dense products
 _FEW_COLUMNS = 3000  # whose square may be dense
-_LONG_ROW = 24  # non-zeros
+_LONG_ROW = 16  # non-zeros
 _NEIGHBOURS = 512  # rows that are multiplied together; more would share too few columns
 _TWO_WAY_FLOOR = 0.5  # of the sum of the one-way covariances
 

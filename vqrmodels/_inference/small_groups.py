@@ -52,7 +52,12 @@ def shiftable_part(
 
     amounts = np.einsum("jp,pjk->kp", shifted, roots[pairs.rows], order="C")
     part = problem.take(rows)
-    total = sparse.csr_array((problem.unknowns, problem.unknowns))
-    for column in amounts:
-        total = total + gram(part.totals_by_row(pairs, column))
-    return total
+    scores = sparse.vstack([part.totals_by_row(pairs, column) for column in amounts], format="csr")
+
+    # The effects' columns are many and nearly empty, so they are multiplied apart.
+    dense = sparse.csr_array(scores[:, : problem.space.dense_size])
+    effects = sparse.csr_array(scores[:, problem.space.dense_size :])
+    by_effect = effects.T.tocsr()
+    side = by_effect @ dense
+    blocks = [[gram(dense), side.T.tocsr()], [side, by_effect @ effects]]
+    return sparse.csr_array(sparse.bmat(blocks, format="csr"))
