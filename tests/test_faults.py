@@ -73,6 +73,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("screen", [True, False])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_backend_raises_and_the_model_stays_usable(model, fault, screen):
@@ -96,6 +97,7 @@ def test_zero_or_reversed_duals_never_give_a_wrong_answer(model, change):
     assert_allclose(beta, model.fit().beta(), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_hanging_backend_meets_the_time_limit(model):
     model.fit()
     release = threading.Event()
@@ -165,6 +167,7 @@ def test_no_option_is_ignored(model, options, words):
         model.fit(**options)
 
 
+@pytest.mark.slow
 def test_fits_in_several_threads(model):
     expected = model.fit()
     with ThreadPoolExecutor(6) as pool:
@@ -189,6 +192,7 @@ def test_progress_shows_on_a_terminal_only(model, monkeypatch, stream, shown):
     assert ("%|" in sys.stderr.getvalue()) is shown
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_thread_count(monkeypatch):
     sample, found = simulate_location_scale(30_000, covariates=2, seed=0), []
     for threads in (1, 3):
@@ -200,6 +204,7 @@ def test_results_do_not_depend_on_the_thread_count(monkeypatch):
         assert_array_equal(one, three)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("glpk" not in vqrmodels.available_solvers(), reason="needs GLPK")
 def test_ctrl_c_leaves_no_process_or_file(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))

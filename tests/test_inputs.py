@@ -96,6 +96,7 @@ def test_every_form_gives_the_clean_answer(data, clean, form):
             assert output.index.equals(given.index)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["nullable", "arrow", "polars", "dict", "objects", "numpy"])
 def test_arrays_match_the_formula(data, form):
     convert = FORMS.get(form, pd.DataFrame.to_numpy)
@@ -119,6 +120,7 @@ def test_a_bare_spline_is_cubic(data):
     assert_same(fit("y1 + y2 ~ bs(x)", data), fit("y1 + y2 ~ bs(x, df=3)", data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "form"),
     [
@@ -224,6 +226,7 @@ def test_a_category_of_three_rows(data):
     assert res.duality_gap < 1e-7 and "small category" in res.summary().extra_txt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [np.nan, None, pd.NA])
 @pytest.mark.parametrize("name", ["x", "g", "kids", "urban"])
 def test_a_gap_in_new_data_gives_a_row_of_nan(data, clean, name, gap):

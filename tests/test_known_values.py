@@ -117,6 +117,7 @@ def test_entropic_without_covariates_is_sinkhorn():
     assert result.objective == pytest.approx(np.sum(plan * gain), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_entropic_fits_approach_the_exact_one_within_their_stated_gap(budgets):
     model = VQR.from_formula("food + fuel ~ bs(income)", budgets, grid=6)
     exact, errors = model.fit(), []

@@ -131,6 +131,7 @@ def forbidden(own, source):
     ]
 
 
+@pytest.mark.slow
 def test_each_part_imports_only_what_it_may():
     found = []
     for path in PACKAGE.rglob("*.py"):

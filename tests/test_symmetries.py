@@ -30,6 +30,7 @@ def betas(y, x, ranks=RANKS, **options):
 quick = settings(max_examples=12)
 
 
+@pytest.mark.slow
 @quick
 @given(problems(), st.sampled_from([1e-6, 3.0, 1e9]))
 def test_a_common_scale(problem, factor):
@@ -49,6 +50,7 @@ def test_separate_scales_under_the_scale_option(problem):
     )
 
 
+@pytest.mark.slow
 @quick
 @given(problems())
 def test_adding_a_linear_function_of_x(problem):
@@ -57,6 +59,7 @@ def test_adding_a_linear_function_of_x(problem):
     assert_allclose(betas(y + x @ shift, x) - shift, betas(y, x), atol=1e-6)
 
 
+@pytest.mark.slow
 @quick
 @given(problems())
 def test_reparametrising_x(problem):
@@ -75,6 +78,7 @@ def test_reordering_rows_and_outcomes(problem):
     )
 
 
+@pytest.mark.slow
 @quick
 @given(problems())
 def test_whole_weights_repeat_rows(problem):
@@ -93,6 +97,7 @@ def test_standard_errors_keep_the_symmetries():
     assert_allclose(errors.ravel(), VQR(y, x).fit().bse, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grouped", [True, False])
 def test_every_backend_gives_the_same_quantiles(grouped):
     rng = np.random.default_rng(0)

@@ -34,6 +34,7 @@ def with_age(states):
     return states.assign(age=born[states.id] + (states.year - 2000) * 365 / 365.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "shift"), [("y ~ x + age", ""), ("y ~ x", " + age")])
 def test_a_rounded_age_has_an_error_like_least_squares(states, formula, shift, tmp_path):
     data = with_age(states).round({"age": 4})
@@ -47,6 +48,7 @@ def test_a_rounded_age_has_an_error_like_least_squares(states, formula, shift, t
     assert_allclose(again.predict(data), res.predict(data), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", [1e-2, 1e-4, 1e-5])
 def test_a_nearly_absorbed_shift_is_its_remainder_rescaled(states, left):
     data = with_age(states).assign(z=np.random.default_rng(2).normal(size=600))
@@ -57,6 +59,7 @@ def test_a_nearly_absorbed_shift_is_its_remainder_rescaled(states, left):
         assert_allclose(found, getattr(plain, name)[["x", "z"]], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", [1e-1, 1e-3, 1e-5])
 def test_a_nearly_absorbed_free_term_has_honest_errors_for_two_outcomes(states, left):
     noise = np.random.default_rng(2).normal(size=(2, 600))
@@ -78,6 +81,7 @@ def test_the_potentials_are_on_the_users_columns(states):
     assert_allclose((np.outer(data.y, points) - charges).max(axis=1), res.psi, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_quadratic_unit_trends_do_not_depend_on_the_origin_of_time(states):
     shift = f"{TWO_WAY} + C(id):year + C(id):I(year**2)"
     raw = fit("y ~ x", states, shift)
@@ -126,6 +130,7 @@ def test_no_trend_is_dropped_to_rescue_another_term(build, states, formula, shif
         build(formula, states, shift=shift)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [None, True, False])
 def test_what_is_not_identified_is_nan(states, tmp_path, rows):
     states["y"] += 10 * states.state

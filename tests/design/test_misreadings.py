@@ -108,6 +108,7 @@ def test_numbers_with_a_value_label_warn(build, data, recwarn):
         build("y1 ~ w", read)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blank", ["", "  "])
 @pytest.mark.parametrize("dtype", [object, "string", "category"])
 @pytest.mark.parametrize("term", ["g", "C(g)", "I(g == 'a')", "g.str.replace('-', '')"])

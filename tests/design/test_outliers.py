@@ -47,6 +47,7 @@ def messages(data, shift=None, scale=(1, 1), **options):
     return [str(each.message) for each in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [None, "C(a) + C(b)"])
 @pytest.mark.parametrize("case", CASES)
 def test_an_outlier_neither_triggers_nor_hides_a_check(case, shift):

@@ -200,6 +200,7 @@ def test_fixed_effects_have_no_marginal_effects(build, panel):
     assert design.columns_of("person") == design.terms["C(person)"]
 
 
+@pytest.mark.slow
 def test_thousands_of_groups_take_little_memory(build):
     rng = np.random.default_rng(2)
     frame = pd.DataFrame(rng.normal(size=(60_000, 2)), columns=["y", "x"])

@@ -114,6 +114,7 @@ def test_large_identifiers_stay_apart_beside_floats(states, form):
 DAYS = pd.date_range("2020-01-01", periods=60)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "index",
     [

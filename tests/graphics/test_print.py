@@ -34,6 +34,7 @@ def results():
     return VQR.from_formula("y1 + y2 ~ x + treated", DATA, weights="w", grid=10).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reference", ["uniform", "normal", "ball"])
 def test_default_regions_of_correlated_normals_are_convex_and_cover_as_regions_do(reference):
     fit = VQR.from_formula("y1 + y2 ~ 1", DATA.eval("y1 = y1 - x"), reference=reference, grid=14)
@@ -74,6 +75,7 @@ def test_one_extreme_cell_does_not_set_the_scale(side, power, sign, offset):
     assert found.extend(spoilt) in ("both", "max" if sign > 0 else "min")
 
 
+@pytest.mark.slow
 def test_paths_show_weighted_least_squares_while_the_rows_are_there(results):
     figure = graphics.plot_coefficients(results, "x")
     for ax, outcome in zip(figure.axes, ["y1", "y2"], strict=True):
@@ -151,6 +153,7 @@ def test_a_far_outlier_blanks_no_picture(formula):
     assert np.ptp(figure.axes[0].get_ylim()) < 2
 
 
+@pytest.mark.slow
 def test_a_fixed_effect_gets_one_panel_and_moves_the_rows():
     group = np.arange(600) % 40
     data = DATA[:600].assign(group=group, y1=DATA["y1"][:600] + 10 * group)

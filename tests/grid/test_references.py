@@ -18,6 +18,7 @@ REFERENCES = {
 }
 
 
+@pytest.mark.slow
 def test_the_normal_reference_recovers_the_papers_closed_form():
     truth = datasets.simulate_normal(20_000, seed=0)
     results = VQR.from_formula(truth.formula, truth.data, reference="normal").fit()
@@ -65,6 +66,7 @@ def test_ranks_invert_predict(name):
     assert ranks.to_numpy() == pytest.approx(u, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 def test_engels_nine_categories_fit(engel):
     spending = engel.drop(columns=["income", "domestic"]).fillna(0).to_numpy()

@@ -46,6 +46,7 @@ def test_a_band_holds_that_share_of_the_draws_at_all_ranks(boot):
     assert (half > 1.645 * surface["std_err"]).all()
 
 
+@pytest.mark.slow
 def test_a_clustered_fit_draws_whole_clusters(model, boot):
     clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"})
     drawn = clustered.bootstrap(60, seed=0)
@@ -56,6 +57,7 @@ def test_a_clustered_fit_draws_whole_clusters(model, boot):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_one_seed_gives_the_same_draws_for_any_n_jobs(model, backend):
     result = model.fit()
@@ -65,6 +67,7 @@ def test_one_seed_gives_the_same_draws_for_any_n_jobs(model, backend):
         )
 
 
+@pytest.mark.slow
 def test_on_a_local_dask_cluster(model):
     from distributed import Client, LocalCluster
 

@@ -50,6 +50,7 @@ def test_dummies_in_clusters_leave_the_errors_of_a_median_regression(dummies):
     assert found == pytest.approx(expected, rel=0.3)
 
 
+@pytest.mark.slow
 def test_two_ways_are_the_sum_of_each_less_their_intersection(model, table):
     firm, year, both = (model.fit(**clustered(g)).bse for g in ("firm", "year", np.arange(1200)))
     result = model.fit(**clustered("firm", "year"))
@@ -92,6 +93,7 @@ def test_the_block_bootstrap_agrees_with_hac():
     assert_allclose(boot.draws(0.5).std(), boot.bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["HAC", "two-way", "blocks"])
 def test_saving_and_removing_the_rows_change_nothing(model, kind, tmp_path):
     result = model.fit(**(clustered("firm", "year") if kind == "two-way" else {"cov_type": "HAC"}))

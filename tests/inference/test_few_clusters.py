@@ -49,6 +49,7 @@ def fit(formula, data, **options):
     return VQR.from_formula(formula, data, grid=4, **options).fit(**BY_STATE)
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(2, 15), st.integers(0, 99))
 def test_the_degrees_of_freedom_are_bell_and_mccaffreys(treated, seed):
@@ -129,6 +130,7 @@ def test_a_cross_derivative_does_not_rest_on_the_group_that_it_is_taken_in():
     assert stats.t(29).ppf(0.975) <= critical * (1 + 1e-9) < stats.t(20).ppf(0.975)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("treated", "words"), [(1, "one cluster"), (2, "two clusters"), (3, None)])
 @pytest.mark.parametrize(
     ("formula", "shift", "name"),

@@ -67,6 +67,7 @@ def test_a_group_far_from_every_boundary_has_a_bounded_error():
     assert 1 / np.sqrt(2) < result.t_test("C(g)[T.20]").sd.item() < 18
 
 
+@pytest.mark.slow
 def test_a_panel_without_a_kernel_keeps_its_errors(monkeypatch):
     """A sample of over 160,000 rows gets no kernel. Here a smaller one is treated alike."""
     sample = designs.with_effects(10)(np.random.default_rng(0), 20_000, 1, 0)

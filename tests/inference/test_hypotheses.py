@@ -127,6 +127,7 @@ def test_bad_hypotheses(result):
         result.test_equal_ranks([0.5, 0.5], [0.5, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dependence", "verdict"), [(0.5, "complements"), (-0.4, "substitutes")])
 def test_cross_derivatives_recover_the_truth_for_every_pair(dependence, verdict):
     sample = simulate_location_scale(4000, outcomes=3, dependence=dependence, seed=0)

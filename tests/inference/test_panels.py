@@ -20,6 +20,7 @@ def text(shown):
     return " ".join(str(shown).split())
 
 
+@pytest.mark.slow
 def test_wald_statistics_have_their_mean_with_three_rows_a_group():
     """Over its degrees of freedom, it is one. Uncorrected it was 1.6; its error here is 0.11."""
     ratios = []
@@ -68,6 +69,7 @@ def spread_data(harmful):
     return designs.unequal_spreads(np.random.default_rng(0), harmful, n=2000)
 
 
+@pytest.mark.slow
 def test_groups_whose_spread_moves_with_a_term_get_a_note_whose_cure_works(tmp_path):
     data = spread_data(harmful=True)
     result = VQR.from_formula("y ~ x", data, shift="C(f) + C(g)", grid=8).fit()
@@ -82,6 +84,7 @@ def test_groups_whose_spread_moves_with_a_term_get_a_note_whose_cure_works(tmp_p
     assert abs(cured.params["x"] - truth) < abs(result.at(0.75).params["x"] - truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["location alone", "unrelated spreads", "a shift"])
 def test_harmless_groups_get_none(case):
     data = spread_data(harmful=case != "location alone")

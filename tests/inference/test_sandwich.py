@@ -17,6 +17,7 @@ def fit(sample, grid=None, weights=None, **options):
     return VQR.from_formula(sample.formula, sample.data, grid=grid, weights=weights).fit(**options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tau", [0.25, 0.5, 0.8])
 def test_a_normal_quantile_has_its_textbook_error(tau):
     y = np.random.default_rng(0).normal(size=20_000)
@@ -24,6 +25,7 @@ def test_a_normal_quantile_has_its_textbook_error(tau):
     assert VQR(y, grid=20).fit().at(tau).bse.iloc[0] == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_cauchy_median_has_its_textbook_error():
     """A normal kernel would flatten the peak, and make this about a fifth too large."""
     samples = np.random.default_rng(0).standard_cauchy((12, 400))
@@ -126,6 +128,7 @@ def test_prediction_errors_are_those_of_linear_combinations():
         assert_allclose(upper, result.predict(rows, u) + special.ndtri(0.95) * expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["Heteroskedastic", "Clustered"])
 def test_a_short_simulation(design):
     """With 50 draws, these limits are at least three standard errors from the nominal levels."""

@@ -65,6 +65,7 @@ def features_seen(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_rows_features_do_not_move_with_its_outcomes(features_seen):
     """With one neighbour, even another row's residual would give this row's outcome away."""
     moved = Y[:50].copy()
@@ -111,6 +112,7 @@ def test_one_seed_gives_one_fit_for_any_number_of_jobs():
     assert (one.predict(X) != other.predict(X)).any()
 
 
+@pytest.mark.slow
 def test_whole_floats_serve_as_seeds_and_numbers_of_jobs():
     expected = quick(LinearRegression(), random_state=3, n_jobs=1).fit(X, Y)
     found = quick(LinearRegression(), random_state=3.0, n_jobs=np.float64(1)).fit(X, Y)
@@ -141,6 +143,7 @@ def test_missing_values_and_categories_go_to_the_learner():
         quick().fit(frame, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [None, LinearRegression()], ids=str)
 def test_an_outcome_among_the_covariates_warns(learner):
     with pytest.warns(VQRWarning, match="give the outcome 'p' exactly"):

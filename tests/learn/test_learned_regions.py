@@ -101,6 +101,7 @@ def test_a_noisy_learner_does_not_blur_the_banana():
     assert regions.contains([[0.5]] * 3, [[-1, 1.8], [0, 1.8], [1, 1.8]]).tolist() == [1, 0, 1]
 
 
+@pytest.mark.slow
 def test_a_skew_that_turns_with_the_covariate_is_learned():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (3000, 1))
@@ -111,6 +112,7 @@ def test_a_skew_that_turns_with_the_covariate_is_learned():
     assert upper == pytest.approx([np.log(10) - 1, 1 + np.log(0.9)], abs=0.17)
 
 
+@pytest.mark.slow
 def test_three_outcomes_get_the_true_ellipsoid():
     rng = np.random.default_rng(0)
     x, root = rng.normal(size=(4000, 1)), np.linalg.cholesky(0.9 + 0.1 * np.eye(3))

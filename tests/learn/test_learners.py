@@ -124,6 +124,7 @@ def test_a_learner_for_restricted_outcomes_gives_the_true_quantiles(learner, lin
         assert est.predict(at[:, None], u) == pytest.approx(truth, rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_positive_learner_learns_a_dependence_that_changes_sign():
     rng = np.random.default_rng(0)
     x = rng.choice([-1.0, 1.0], (600, 1))
@@ -133,6 +134,7 @@ def test_a_positive_learner_learns_a_dependence_that_changes_sign():
     assert [np.corrcoef(each.T)[0, 1] for each in draws] == pytest.approx([-0.8, 0.8], abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_stack_that_chooses_its_last_stage_is_a_regressor():
     stack = StackingRegressor([("line", LinearRegression())], cv=2)
     for learner in (stack, make_pipeline(StandardScaler(), stack)):
@@ -240,6 +242,7 @@ def test_documents_go_to_the_learner_as_they_are(vectorizer, container):
     assert regions.contains(new, [0, 0]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_pyarrow_table_is_read_as_a_frame_is(plain):
     table, outcomes = pa.Table.from_pandas(X), pa.Table.from_pandas(Y)
     est = quick(LinearRegression()).fit(table, outcomes)
@@ -294,6 +297,7 @@ def test_threads_that_predict_at_once_leave_the_thread_counts_as_they_were(monke
 # Splitters
 
 
+@pytest.mark.slow
 def test_the_estimators_seed_reaches_splitters_that_have_none():
     cv = KFold(3, shuffle=True)
     stack = StackingRegressor([("a", tree())], LinearRegression(), cv=KFold(2, shuffle=True))

@@ -102,6 +102,7 @@ def test_pickled_regions_are_those_of_their_estimator(path):
         assert "p, q" in regions._repr_html_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["learned", "linear"])
 def test_a_learner_that_uses_every_column_is_fitted_as_it_was(kind):
     assert_gives(fit(kind), FOLDER / f"{kind}-0.2.0.json")

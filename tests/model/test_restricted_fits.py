@@ -51,6 +51,7 @@ def test_a_constant_added_to_a_group_moves_only_its_effect(frame, options):
     assert_allclose(after.bse, before.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 @pytest.mark.parametrize(
     ("d", "options"),
@@ -97,6 +98,7 @@ def test_the_pairwise_default_recovers_four_outcomes():
     assert (result.ranks().corrwith(truth.ranks) > 0.98).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y1 + y2 ~ x", "y1 + y2 ~ 0 + C(age > 40) + x"])
 @pytest.mark.parametrize("options", [{"degree": 1}, {"pairwise": True, "degree": 0}])
 def test_the_pyomo_program_is_the_restricted_one(frame, formula, options):
@@ -109,6 +111,7 @@ def test_the_pyomo_program_is_the_restricted_one(frame, formula, options):
     assert_allclose(environ.value(objective), model.fit().objective, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_shift_and_degree(frame):
     options = {"shift": "C(g)", "degree": 1}
     copula = VQR.from_formula("y1 + y2 ~ x", frame, grid=4, **options).fit().copula()

@@ -98,6 +98,7 @@ def test_the_groups_share_their_grid_scale_and_knots_and_either_may_be_the_base(
     assert_allclose(first.spec.scale, data[["y", "z"]].std(ddof=0), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_summary_goes_to_text_latex_and_html(gap):
     summary = gap.summary(0.5)
     for text in (summary.as_text(), summary.as_latex(), gap._repr_html_()):

@@ -149,6 +149,7 @@ def test_the_comparison_finds_a_wrong_formula_and_a_missed_mass():
     assert table["pvalue"].min() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_function_of_ones_own_agrees_with_the_built_in_statistics(small):
     """One has its errors from draws, and the other from derivatives."""
     result = VQR.from_formula("a + b ~ x", small, shift="d", scale=[2, 1], grid=6).fit()
@@ -164,6 +165,7 @@ def test_a_function_of_ones_own_agrees_with_the_built_in_statistics(small):
     assert_allclose(table["std_err"], built_in["std_err"], rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("groups", [None, "g"])
 def test_score_draws_have_the_sandwichs_errors(small, groups):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": groups}} if groups else {}
@@ -174,6 +176,7 @@ def test_score_draws_have_the_sandwichs_errors(small, groups):
     assert_allclose(for_boot["std_err"], for_sandwich["std_err"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_refitting_bootstraps_errors_are_those_of_its_refits(small):
     """The reference refits each draw through the public calls, and finds its ranks again."""
     boot = VQR.from_formula("a ~ x + d", small, grid=10).fit().bootstrap(25, seed=0)
@@ -198,6 +201,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 @pytest.mark.parametrize("name", OPTIONS)
 def test_each_option_gives_one_answer_in_any_order_of_rows_and_after_saving(small, name, tmp_path):
@@ -238,12 +242,14 @@ def test_nine_outcomes():
     near(law.corr(), 0.5, errors=4)
 
 
+@pytest.mark.slow
 def test_another_seed_moves_an_estimate_by_under_a_tenth_of_its_error(result):
     tables = [result.distribution("overall", seed=seed).quantile(DECILES) for seed in range(4)]
     noise = np.std([table["estimate"] for table in tables], axis=0, ddof=1)
     assert (noise > 0).all() and (noise < tables[0]["std_err"] / 10).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.lists(st.floats(-1.5, 1.5), min_size=2, max_size=4), st.integers(0, 99))
 def test_a_frame_is_the_mixture_of_its_rows(result, xs, seed):

@@ -70,6 +70,7 @@ def test_incomplete_rows_keep_their_place(method):
     assert conformal.contains(rows[:0]).empty
 
 
+@pytest.mark.slow
 def test_units_and_offsets_change_only_units():
     data = datasets.simulate_location_scale(401, seed=0).data
     y, x = data[["y1", "y2"]].to_numpy(), np.column_stack([np.ones(401), data["z1"]])

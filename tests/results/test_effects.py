@@ -42,6 +42,7 @@ def by_hand(beta, rows, weights, method):
     return np.average([slope, quantile(g="b") - quantile(g="a")], axis=1, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dydx", "eyex", "dyex", "eydx"])
 @pytest.mark.parametrize("at", ["overall", {"x": 3.0, "g": "b"}])
 def test_elasticities_and_their_errors(res, data, at, method):

@@ -71,6 +71,7 @@ def answers(results, held):
     return np.concatenate([np.ravel(each) for each in found])
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.integers(5, 30), st.sampled_from([-1, 1]), st.sampled_from(["uniform", "normal"]))
 def test_an_outlier_that_moves_further_changes_nothing(power, sign, reference):
@@ -93,6 +94,7 @@ def test_a_far_row_is_outside_and_keeps_its_other_rank(results):
         assert not results.conformalize(HELD, 0.99, method=method).contains(rows).any()
 
 
+@pytest.mark.slow
 def test_fixed_effects_only_move_a_groups_distribution():
     data = DATA.assign(g=np.arange(len(DATA)) % 20)
     data["y1"] += 10 * data.g
@@ -126,6 +128,7 @@ def test_a_dithered_fit_covers_new_rows_as_they_are_recorded(method):
     assert regions.contains(data[4000:]).mean() == pytest.approx(0.6, abs=3 * standard_error)
 
 
+@pytest.mark.slow
 def test_six_outcomes_on_a_pairwise_lattice():
     rng, d = np.random.default_rng(0), 6
     x = rng.random(2500)

@@ -36,6 +36,7 @@ def renderings(result):
     return [" ".join(text.split()) for text in shown]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ask", "expected"),
     [

@@ -56,6 +56,7 @@ def censored(latent):
     return VQR.from_formula("a + b ~ g", data, grid=8).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"method": "entropic"}], ids=lambda options: options.get("method", "exact")
 )

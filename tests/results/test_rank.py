@@ -79,6 +79,7 @@ def test_constraints_against_the_formulas(res, given):
     assert "Test for Constraints" in str(at.t_test(given).summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["heating/lightening", "(net) food", "-a", "食費", "2020"])
 def test_constraints_with_awkward_names(data, outcome):
     formula = f"Q({outcome!r}) + np.log(y2 + 9) ~ bs(x, df=4) + C(g) + z + z:x"

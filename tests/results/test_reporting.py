@@ -149,6 +149,7 @@ def test_stargazer(res, data):
     assert "y1:x" in stargazer.Stargazer([res]).render_latex()
 
 
+@pytest.mark.slow
 def test_maketables_gives_each_outcome_a_column(res, data):
     maketables = pytest.importorskip("maketables")
     table = maketables.ETable([smf.ols("y2 ~ x + g", data).fit(), res.at(U)], coef_fmt="b:.3f").df

@@ -21,6 +21,7 @@ def panel(seed=0, groups=12, size=25):
     return data.assign(y1=data["y1"] + rng.normal(size=groups)[group])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "row"),
     [("shift", "shift"), ("degree", "degree"), ("pairwise", "pairwise"), ("effects", "C(group)")],
@@ -32,6 +33,7 @@ def test_a_false_restriction_is_rejected_and_a_true_one_is_not(design, row):
     assert false[0].diagnostics().tests.loc[f"restriction: {row}", "pvalue"] < 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ways", [1, 2])
 def test_clustered_moments_keep_their_level_with_more_moments_than_clusters(ways):
     rng, (first, second) = np.random.default_rng(0), np.divmod(np.arange(400), 20)

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from vqrmodels import VQR, datasets
 
 
+@pytest.mark.slow
 def test_on_engels_data_both_match_statsmodels(engel):
     results = VQR.from_formula("food + domestic ~ income", engel, grid=4, scale="std").fit()
     table, at = results.compare_quantreg({"income": 900}), engel[:1].assign(income=900)

@@ -163,6 +163,7 @@ def longest_reachable(res):
     return longest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, CLUSTER, {"method": "entropic"}, {"cov_type": "none"}])
 def test_remove_data_drops_the_rows(options, new):
     n = 4000  # far above the (m p)^2 numbers of the covariance
@@ -238,6 +239,7 @@ def test_truncated_and_foreign_files(res, tmp_path):
             load(path)
 
 
+@pytest.mark.slow
 def test_a_changed_byte_is_refused_or_harmless(res):
     whole, refused, expected = saved(res), 0, res.summary_frame()
     directory = whole.index(b"PK\x01\x02")

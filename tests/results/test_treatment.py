@@ -14,6 +14,7 @@ def trial(n):
     return data.assign(a=data["a"] * (1 + t) + t, b=data["b"] - t, t=t)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "options"),
     [(400, {"grid": 10}), (314, {"grid": 6}), (256, {"grid": 8, "reference": "ball"})],

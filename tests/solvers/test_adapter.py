@@ -105,6 +105,7 @@ def test_each_solver_is_told_the_limit(stand_in, solve, random_program, name, gi
     assert seen["timelimit"] == pytest.approx(600, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_solver_deaf_to_the_limit_loses_no_output(stand_in, solve, random_program, capfd):
     release, seen = threading.Event(), []
 

@@ -93,6 +93,7 @@ def test_no_optimum(registered, solve, status, lp, start):
         solve(registered, replace(lp, start=start))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0, 0.3])
 def test_time_limit(registered, solve, hard_program, seconds):
     with pytest.raises(TimeLimitError, match=registered):

@@ -43,6 +43,7 @@ def test_faults_name_the_backend_and_a_way_out(solve, random_program, fault, mes
         solve(Faulty(fault), random_program(), time_limit=time_limit)
 
 
+@pytest.mark.slow
 def test_hanging_backend_is_abandoned(solve, random_program):
     release = threading.Event()
     try:
@@ -52,6 +53,7 @@ def test_hanging_backend_is_abandoned(solve, random_program):
         release.set()
 
 
+@pytest.mark.slow
 def test_an_overrunning_backend_is_stopped_and_gives_the_output_back(solve, random_program, capfd):
     def overrun(program):
         with capture_output(capture_fd=True):

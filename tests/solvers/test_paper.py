@@ -58,6 +58,7 @@ def test_pyomo_exports_and_solves_them(form, problem, optimum, tmp_path):
     assert pyo.value(model.objective) == pytest.approx(optimum, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", ["free", "restricted"])
 def test_restricted_programs_have_the_whole_lps_optimum(builtin, intercept):
     rng, n, m = np.random.default_rng(1), 30, 12

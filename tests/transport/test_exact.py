@@ -70,6 +70,7 @@ def test_identical_rows_share_a_sparse_plan():
     assert result.coupling.nnz <= 3000 + 24 * 2
 
 
+@pytest.mark.slow
 def test_many_rows_go_through_subsamples_and_still_certify():
     sample = simulate_location_scale(60_000, covariates=2, seed=0)
     result = VQR.from_formula(sample.formula, sample.data, grid=8).fit()
@@ -77,6 +78,7 @@ def test_many_rows_go_through_subsamples_and_still_certify():
     assert_allclose(result.beta(), sample.beta(), atol=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changed", [0.05, 0.3])
 def test_an_outcome_that_mostly_equals_a_covariate(changed):
     rng = np.random.default_rng(0)

@@ -75,6 +75,7 @@ def test_screening_finds_exactly_the_near_pairs(seed, kind, size, cut):
     assert_allclose(found.values, gaps[gaps <= cut], atol=1e-13 * max(size, 10))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SPACES)
 @settings(max_examples=5)
 @given(seeds, st.booleans())

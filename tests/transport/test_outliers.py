@@ -36,6 +36,7 @@ def test_a_missing_value_code_leaves_the_errors_alone():
     assert VQR.from_formula("y1 + y2 ~ x", d).fit().bse["y2:x"] == pytest.approx(0.03, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [1e6, 1e20, 1e300])
 def test_the_slope_is_that_of_the_whole_program_with_the_value_pulled_in(value):
     result, near = VQR.from_formula("y1 ~ x", coded(value), grid=20).fit(), coded(100.0)

@@ -35,6 +35,7 @@ def problem_of(y, x):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 10**6))
 def test_unequal_spreads_give_the_whole_programs_optimum(seed):

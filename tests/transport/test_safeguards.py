@@ -159,6 +159,7 @@ def test_an_optimum_that_is_thousands_of_widths_away():
     assert_allclose(quantiles(problem, answer.theta).ravel(), np.sort(y)[10:40:10], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_few_rows_of_high_leverage_do_not_lead_the_steps_astray(monkeypatch):
     """The candidates misjudge long steps here. Taken in full, they need twice as many."""
     steps = calls(monkeypatch, interior.CentralPath, "_step")
