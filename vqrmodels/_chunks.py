@@ -31,3 +31,8 @@ def slices(count: int, length: int) -> Iterator[slice]:
     """Consecutive slices of this length that cover ``range(count)``. The last may be shorter."""
     for start in range(0, count, length):
         yield slice(start, min(start + length, count))
+
+
+def evenly_spaced(count: int, enough: int) -> slice:
+    """All of `count` items, or every k-th of them if that still leaves `enough`."""
+    return slice(None, None, max(count // enough, 1))

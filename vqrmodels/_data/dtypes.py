@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._data.text import is_blank, is_plain_number, number_like
 from vqrmodels._errors import InputError
 from vqrmodels._types import Array
@@ -158,7 +159,7 @@ def read_numbers(text: pd.Series) -> pd.Series | None:
 def refuse_formatted_numbers(text: pd.Series, name: str) -> None:
     """Refuse a text column that is mostly numbers, since it would give a dummy per value."""
     if len(text.cat.categories) > 10_000:  # matching patterns is slow, and a sample is enough
-        text = text.iloc[:: max(1, len(text) // 10_000)]
+        text = text.iloc[evenly_spaced(len(text), 10_000)]
     labels = used_labels(text)
     numeric = number_like(labels)
     most_labels = 2 * len(numeric) > len(labels)

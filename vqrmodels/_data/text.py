@@ -11,6 +11,8 @@ from typing import Any
 
 import pandas as pd
 
+from vqrmodels._chunks import evenly_spaced
+
 # What `float` reads, or nothing. A leading zero, as in a postal code, marks a label instead.
 _PLAIN_NUMBER = re.compile(r"[+-]?((?!0\d)\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan|", re.I)
 # Numbers as people write them: "$1,200", "(3.5%)", or with a unit, "12 kg".
@@ -59,7 +61,7 @@ def number_like(labels: list[Any]) -> list[Any]:
 
 def mostly_dates(labels: list[Any]) -> bool:
     """Whether most of three or more labels are dates or times, as objects or as text."""
-    some = labels[:: max(1, len(labels) // 200)]
+    some = labels[evenly_spaced(len(labels), 200)]
     kinds = dt.date | dt.time | dt.timedelta | pd.Period
     count = sum(
         isinstance(each, kinds) or bool(_DATE.fullmatch(str(each).strip())) for each in some

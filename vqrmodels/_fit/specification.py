@@ -142,7 +142,6 @@ def planned_size(design: Design, sample: FittedRows, degree: int | None, pairwis
         term = subspaces.dimension(d, m, degree, pairwise)
         return constant, term
 
-    # Kish's effective sample size is one over the sum of the squared shares of the weight.
     return Size(
         n=int(np.count_nonzero(weights)),
         d=d,
@@ -150,5 +149,10 @@ def planned_size(design: Design, sample: FittedRows, degree: int | None, pairwis
         shifts=len(design.columns) - design.n_formula - sum(groups),
         groups=groups,
         dimensions=dimensions,
-        effective=None if sample.weights is None else float(1 / np.sum(share**2)),
+        effective=None if sample.weights is None else effective_size(share),
     )
+
+
+def effective_size(share: Array) -> float:
+    """Kish's effective sample size, for rows with these shares of the weight."""
+    return float(1 / np.sum(share**2))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._data import dtypes
 from vqrmodels._data.variables import Columns
 from vqrmodels._errors import InputError
@@ -65,7 +66,7 @@ def check_filling(expression: Expression, columns: Columns) -> None:
     tried: list[int] = []
     for missing in gaps:
         filled = np.flatnonzero(missing & ~gaps_in(values))
-        tried.extend(filled[:: max(len(filled) // _ROWS_TRIED, 1)])
+        tried.extend(filled[evenly_spaced(len(filled), _ROWS_TRIED)])
     for row in tried:
         alone = attempt(trial.evaluate, columns.take(np.array([row])))
         if alone is not None and not _same(alone, values, np.array([row])):

@@ -11,7 +11,7 @@ from scipy import sparse
 from vqrmodels._fit.point_masses import PointMass, point_mass
 from vqrmodels._fit.quantiles import QuantileMap
 from vqrmodels._fit.scale import distinct
-from vqrmodels._fit.specification import Specification, weights_of
+from vqrmodels._fit.specification import Specification, effective_size, weights_of
 from vqrmodels._inference.dependence import Dependence, Inference, serial_correlation
 from vqrmodels._inference.leverage import row_leverage
 from vqrmodels._results.notes import Note, Topic
@@ -81,7 +81,7 @@ def sample_statistics(
         n_missing=int(sample.n_missing),
         n_singletons=int(sample.n_singletons),
         weighted=sample.weights is not None,
-        effective_nobs=float(1 / np.sum(share**2)),
+        effective_nobs=effective_size(share),
         high_leverage=int(np.sum(leverage > _LEVERAGE)),
         point_masses=masses,
         outliers=outliers,
@@ -101,7 +101,7 @@ def rank_autocorrelation(spec: Specification, quantiles: QuantileMap) -> float |
 def too_many_terms(spec: Specification) -> list[str]:
     """Before a fit: whether its terms' potentials are more than the rows can carry."""
     weights = spec.data("Fitting").weights
-    rows = 1 / np.sum((weights / weights.sum()) ** 2)  # Kish's effective sample size
+    rows = effective_size(weights / weights.sum())
     rule = spec.restriction
     m = spec.grid.m
     p = rule.n_formula

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._least_squares import Regression
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import outliers
@@ -130,7 +131,7 @@ def condition(
 
 def _slowest_axis(endog: Array, regression: Regression, trend: Array) -> int:
     """The axis along which rows link the fewest points: ties and a small spread link many."""
-    some = slice(None, None, max(len(endog) // 2000, 1))
+    some = evenly_spaced(len(endog), 2000)
     ties = [np.unique(column, return_counts=True)[1].max() for column in endog[some].T]
     spread = (
         np.quantile(np.abs(endog[some] - regression.predict(trend, some)), 0.8, axis=0) + 1e-300

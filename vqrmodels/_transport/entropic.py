@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.conjugate import HessianProduct
@@ -106,8 +107,6 @@ class Smoothed:
         self._master = master
         self.rows = problem if master is None else master.rows
 
-        self._row_norm = self.rows.row_norm
-
         target = problem.target if master is None else master.rhs
         self.value = float(target @ theta)
         self.contested = 0
@@ -133,7 +132,7 @@ class Smoothed:
             return sweep_candidates(
                 self.rows, self._master.open_pairs, theta, cut, work, self._monitor
             )
-        some = slice(None, None, max(problem.n // _PROBED_ROWS, 1))
+        some = evenly_spaced(problem.n, _PROBED_ROWS)
         probed = screen(problem.take(np.arange(problem.n)[some]), theta, cut[some])
         if probed.counts.mean() > _DENSE_SHARE * problem.m:
             return sweep_all(problem, theta, work, self._monitor)
@@ -141,7 +140,7 @@ class Smoothed:
 
     def _block(self, rows: slice, pairs: Pairs, best: Array) -> _Part:
         part = self.rows.take(rows)
-        accuracy = self.effort.accuracy(self.problem, part.weights, self._row_norm[rows])
+        accuracy = self.effort.accuracy(self.problem, part.weights, self.rows.row_norm[rows])
         soft = softmax(pairs, self.width[rows], part.weights, accuracy)
         value = float(part.weights @ (best + soft.excess))
         received = part.received(pairs, soft.amounts)
@@ -200,7 +199,7 @@ def newton(state: Smoothed, tolerance: float, limit: int, monitor: Monitor) -> S
     """
     problem = state.problem
     space = problem.space
-    typical_width = float(np.median(state.width[:: max(len(state.width) // 1000, 1)]))
+    typical_width = float(np.median(state.width[evenly_spaced(len(state.width), 1000)]))
     capacity = space.by_unit(problem.capacity) / space.by_unit(np.ones(space.size))
     radius = np.full(len(capacity), _FIRST_RADIUS * max(typical_width, 0.1 * problem.usual_gap))
     least_damping = 1e-9 * capacity / max(typical_width, problem.usual_gap)

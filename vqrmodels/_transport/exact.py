@@ -66,7 +66,7 @@ def solve_exact(
 
     monitor.stage("certifying", 90)
     theta = problem.space.centred(answer.theta)
-    plan = answer.plan.where(answer.plan.values > 0)
+    plan = answer.plan.support()
     certificate = certify(problem, theta, plan, monitor)
     if not certificate.holds:
         raise CertificateError(
@@ -108,7 +108,7 @@ def _barrier_refine(
 
 def _refined(problem: Problem, answer: Answer, solve: Solve, monitor: Monitor) -> Answer:
     """The `answer`, solved again in a small box if the backend's tolerances left it just short."""
-    plan = answer.plan.where(answer.plan.values > 0)
+    plan = answer.plan.support()
     if not 1 < certify(problem, answer.theta, plan, monitor).slackness < _NEAR_MISS:
         return answer
     radius = _NEAR_MISS * 1e-8 * problem.typical_residual

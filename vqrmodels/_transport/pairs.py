@@ -64,6 +64,10 @@ class Pairs:
         """The pairs in a boolean mask."""
         return Pairs(starts_of(kept)[self.starts], self.cells[kept], self.values[kept])
 
+    def support(self) -> Pairs:
+        """The pairs of a plan that carry any mass."""
+        return self.where(self.values > 0)
+
     def keys(self, m: int) -> Array:
         """One increasing integer per pair."""
         return self.rows * m + self.cells

@@ -104,7 +104,7 @@ def _within(problem: Problem, guess: Pairs, theta: Array, cut: Array, monitor: M
 
 def _is_proof(problem: Problem, theta: Array, answer: Answer, monitor: Monitor) -> bool:
     """Whether `theta` shows that the plan of `answer` is optimal, with room for rounding."""
-    certificate = certify(problem, theta, answer.plan.where(answer.plan.values > 0), monitor)
+    certificate = certify(problem, theta, answer.plan.support(), monitor)
     return certificate.holds and certificate.slackness < 0.5
 
 

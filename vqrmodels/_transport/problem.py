@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._matrices import indicators, uniform_rows
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.space import Space
@@ -226,7 +227,7 @@ class Problem:
 def spacing_of(points: Array) -> float:
     """The usual distance between neighbouring points; where they clump, between clumps."""
     m, d = points.shape
-    nearest = KDTree(points).query(points[:: max(m // 2500, 1)], k=2)[0][:, 1]
+    nearest = KDTree(points).query(points[evenly_spaced(m, 2500)], k=2)[0][:, 1]
     variances = np.abs(np.linalg.eigvalsh(np.atleast_2d(np.cov(points.T, ddof=0))))
     # The spacing of a regular lattice on a box with those variances: a side is sqrt(12 variance).
     even = np.sqrt(12) * (np.sqrt(variances.prod()) / m) ** (1 / d)

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._errors import SolverError
 from vqrmodels._partition import group_means, partition
 from vqrmodels._runtime.monitor import Monitor
@@ -54,9 +55,7 @@ _CONTESTED_PER_ROW = 1 / 8
 _TIED_SHARE = 0.5
 # Nearly collinear outcomes look the same, until the width is this share of their `_thinnest_gap`.
 _RESOLVED = 0.25
-_COLLINEAR = (
-    1e-5  # of the typical residual; a smaller spread leaves ties for all practical purposes
-)
+_COLLINEAR = 1e-5  # of the typical residual; a smaller spread counts as an exact tie
 
 # With this many rows for each unknown, a width below this share of the usual gap, and no ties to
 # keep more pairs contested than this, few rows are near a cell's edge. The stages then keep to the
@@ -243,7 +242,7 @@ def _left_margin(master: Master, theta: Array) -> bool:
     The stage has then solved the wrong problem, and would mislead the interior point method.
     """
     # In some rows, the change between the first and last candidates stands for that of all gaps.
-    some = slice(None, None, max(master.rows.n // _CHECKED_ROWS, 1))
+    some = evenly_spaced(master.rows.n, _CHECKED_ROWS)
     rows = master.rows.take(np.arange(master.rows.n)[some])
     ends = np.column_stack([end[some] for end in master.open_pairs.ends]).ravel()
     pairs = Pairs(np.arange(0, len(ends) + 1, 2), ends, np.empty(0))
@@ -279,7 +278,7 @@ def _solve_within(state: Smoothed, unknowns: float, width: float, monitor: Monit
 
 def _principal_spreads(problem: Problem) -> tuple[Array, Array]:
     """The winsorised residuals' standard deviations along their principal axes, and those axes."""
-    y = problem.y[:: max(problem.n // 5000, 1)]
+    y = problem.y[evenly_spaced(problem.n, 5000)]
     excess = np.linalg.norm(y, axis=1) / (_WINSORISED * problem.typical_residual)
     y = y / np.maximum(excess, 1)[:, None]
     variances, axes = np.linalg.eigh(y.T @ y / len(y))

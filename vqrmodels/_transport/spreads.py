@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
@@ -39,7 +40,7 @@ class EqualSpreads:
         space = problem.space
         if problem.shifted or bool(space.free) + len(space.curved) > 1 or space.varying == 1:
             return
-        some = problem.take(slice(None, None, max(problem.n // _ENOUGH_ROWS, 1)))
+        some = problem.take(evenly_spaced(problem.n, _ENOUGH_ROWS))
         lengths = np.linalg.norm(some.y, axis=1)
         least = max(float(np.quantile(lengths, 0.1)), 0.01 * problem.typical_residual)
         coefficients = _spread_regression(some, lengths, least)

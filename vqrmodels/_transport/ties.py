@@ -22,13 +22,13 @@ def vertex_of(problem: Problem, plan: Pairs, monitor: Monitor) -> Pairs | None:
     is slow. Every plan on those pairs is optimal. With random costs, one of them is the best, and
     it is a vertex, which the backend need only confirm (Mehrotra's perturbation method).
     """
-    support = plan.where(plan.values > 0)
+    support = plan.support()
     if not exceeds_a_vertex(len(support.cells) - problem.n, problem.unknowns):
         return None
     master = Master(problem, support, np.zeros(problem.unknowns), 1.0)
     costs = np.random.default_rng(0).random(len(master.pairs.cells))
     answer, accurate = CentralPath(master, master.lookup(support), 1.0 + costs, monitor).run()
-    return answer.plan.where(answer.plan.values > 0) if accurate else None
+    return answer.plan.support() if accurate else None
 
 
 def exactly_tied(problem: Problem, plan: Pairs, theta: Array, monitor: Monitor) -> Array:
@@ -38,7 +38,7 @@ def exactly_tied(problem: Problem, plan: Pairs, theta: Array, monitor: Monitor) 
     large to pass for a tie. This is the projection on the optimal face of Mehrotra and Ye (1993):
     least squares on the gaps, weighted by the masses.
     """
-    master = Master(problem, plan.where(plan.values > 0), theta, 1.0)
+    master = Master(problem, plan.support(), theta, 1.0)
     masses = master.lookup(plan)
     equations = NormalEquations(master, masses, monitor)
     try:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from vqrmodels._chunks import evenly_spaced
 from vqrmodels._least_squares import Regression
 from vqrmodels._quantiles import weighted_median
 from vqrmodels._robust import TREND_FENCE, mad_spread
@@ -69,7 +70,7 @@ def find_trend(
 
 def _has_tail(values: Array, weights: Array) -> bool:
     """Whether any value is past half the fence, so that the pilot fit is worth making."""
-    some = slice(None, None, max(len(values) // _ENOUGH_ROWS, 1))
+    some = evenly_spaced(len(values), _ENOUGH_ROWS)
     centre = weighted_median(values[some], weights[some], "inverted_cdf")
     reach = TREND_FENCE / 2 * mad_spread(values[some] - centre, weights[some])
     return bool(values.max() > centre + reach or values.min() < centre - reach)

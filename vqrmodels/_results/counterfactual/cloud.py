@@ -22,6 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from vqrmodels._chunks import chunks
+from vqrmodels._fit.specification import effective_size
 from vqrmodels._inference.influence import order_of_rows
 from vqrmodels._results.counterfactual import pairing
 from vqrmodels._results.counterfactual.population import Population
@@ -59,7 +60,7 @@ class Donors:
 
     @property
     def effective_count(self) -> float:
-        return float(1 / np.sum(self.rows.shares**2))
+        return effective_size(self.rows.shares)
 
     @cached_property
     def readers(self) -> list[sparse.csr_array]:
