@@ -108,7 +108,7 @@ def test_products_and_conjugate_gradients_match_the_dense_matrix(kind):
     dense, pairs = dense_hessian(maps, t), pairs_of(t)
     product, right = HessianProduct(problem, pairs, Monitor()), rng.normal(size=len(dense))
     assert_allclose(product @ right, dense @ right, atol=1e-9)
-    found, converged = product.solve(np.ones(len(product.diagonal)), right, 1e-11, 500)
+    found, converged = product.solve(np.ones(len(right)), right, 1e-11, 500)
     assert converged
     assert_allclose(found, np.linalg.solve(dense + np.eye(len(dense)), right), atol=1e-8)
     by_row = problem.totals_by_row(pairs, pairs.values).toarray()

@@ -39,13 +39,18 @@ def test_both_passes_give_the_objective_and_its_gradient(kind, dense_share, monk
     scaled = (problem.y @ problem.points.T - maps @ theta) / widths[:, None]
     shares = special.softmax(scaled, axis=1)
 
-    state = entropic.Smoothed(problem, theta, widths, entropic.FINE, Monitor())
+    objective = entropic.Objective(problem, theta, widths, entropic.FINE, Monitor())
+    state = entropic.Evaluation(objective, theta)
     value = problem.target @ theta + widths @ special.logsumexp(scaled, axis=1)
     assert state.value == pytest.approx(value, rel=1e-12)
     assert_allclose(
         state.gradient, problem.target - np.einsum("ik,ikj->j", shares, maps), atol=1e-10
     )
-    assert_allclose(state.means()[0], shares @ problem.points, atol=1e-12)
+    missed, points, gaps = objective.plan_at(theta)
+    assert_allclose(missed, state.gradient, atol=1e-10)
+    assert_allclose(points, shares @ problem.points, atol=1e-12)
+    below_best = widths[:, None] * (scaled.max(axis=1, keepdims=True) - scaled)
+    assert_allclose(gaps, np.sum(shares * below_best, axis=1), atol=1e-11)
 
 
 def test_the_sample_of_pairs_is_small_and_right_on_average():

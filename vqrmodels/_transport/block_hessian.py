@@ -32,6 +32,7 @@ from vqrmodels._transport.cholesky import (
     diagonal_blocks,
     packing,
 )
+from vqrmodels._transport.moments import sum_of_packed, sum_through_points
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem, outer_by_row
 from vqrmodels._transport.space import Space
@@ -74,7 +75,12 @@ class BlockHessian:
         owners = np.arange(problem.n) if owners is None else owners
         if not len(owners):
             return
-        if space.size > space.free_size:
+        if space.is_coarse_block and len(t.cells) > space.m * space.varying**2 and np.diff(owners).all():
+            basis = np.ascontiguousarray(space.basis[:, : space.curved[0][0]])
+            cost = t.counts * basis.shape[1] + space.size**2 / 50
+            for runs, rows, _ in self._chunks(t, owners, cost):
+                self._shared += sum_through_points(runs, basis, problem.x[rows])
+        elif space.size > space.free_size:
             r = max([space.d, *(functions for functions, _ in space.blocks)])
             # A chunk is bounded both in its multiplications and in the numbers that it holds.
             held = max(r * r, space.dense * r, min(space.dense**2, space.dense * r * r))
@@ -190,7 +196,7 @@ class BlockHessian:
                 by_term = np.reshape(sums, (functions, space.free_size, -1)).swapaxes(1, 2)
                 parts.append(by_term.reshape(height, -1))
             parts += [
-                _moments(
+                sum_of_packed(
                     second,
                     place_of[:functions, :others],
                     left,
@@ -365,22 +371,3 @@ def _cheapest_span(spans: Array, m: int, p: int) -> int:
     band = np.arange(len(beyond)) * float(p)
     flops = m * p * (band**2 * (1 - band / (1.5 * m * p)) + beyond * (2 * band + beyond + 400))
     return int(np.argmin(flops + beyond**3 / 3))
-
-
-def _moments(packed: Array, places: Array, left: Array, right: Array) -> Array:
-    """The sum over rows of ``packed[places] kron left right'``, by the smaller of two products."""
-    r, s = places.shape
-    p = left.shape[1]
-    q = right.shape[1]
-    used, places = np.unique(places.ravel(), return_inverse=True)
-    if len(used) < packed.shape[1]:
-        packed = packed[:, used]
-    if len(used) <= q:
-        sums = outer_by_row(packed, left).T @ right
-    elif left is right:
-        first, second = np.tril_indices(p)
-        sums = ((left[:, first] * left[:, second]).T @ packed).T[:, packing(p)]
-    else:
-        sums = (outer_by_row(left, right).T @ packed).T
-    sums = sums.reshape(-1, p, q)[places]
-    return sums.reshape(r, s, p, q).swapaxes(1, 2).reshape(r * p, s * q)

@@ -54,6 +54,7 @@ _GAP_TOLERANCE = 1e-10  # the error that refinement may leave in a gap, in width
 _MAX_STEPS = 80
 _COMPLEMENTARITY_TOLERANCE = 1e-7
 _STEP_TOLERANCE = 1e-8  # in widths
+_PATIENCE = 4  # steps that are no smaller than an earlier one; they then follow only rounding
 # No product z s may fall below this share of their mean. Without that, the corrector can throw the
 # iterate from one end of a long optimal face to the other, and back, for ever.
 _CENTRALITY = 0.01
@@ -230,14 +231,17 @@ class _QuadraticProgram:
 
     def solve(self) -> Array:
         """Return v. After a failure that is the last iterate, which the certificate will judge."""
+        sizes = []  # of the steps since mu became small enough
         for _ in range(_MAX_STEPS):
             mu = float(self._z[self._inequality] @ self._s) / max(len(self._s), 1)
             try:
                 size = self._step(mu)
             except np.linalg.LinAlgError:
                 break
-            if mu < _COMPLEMENTARITY_TOLERANCE and size < _STEP_TOLERANCE:
-                break
+            if mu < _COMPLEMENTARITY_TOLERANCE:
+                sizes.append(size)
+                if size < _STEP_TOLERANCE or len(sizes) - np.argmin(sizes) > _PATIENCE:
+                    break
         return self._v
 
     def _step(self, mu: float) -> float:

@@ -29,10 +29,7 @@ _TREE_SCALE = 0.65
 
 
 class HessianProduct:
-    """The matrix of `BlockHessian` for the pairs `t` of the rows of `problem`, as an operator.
-
-    `diagonal` is the preconditioner's diagonal, one number per unit of `Space`.
-    """
+    """The matrix of `BlockHessian` for the pairs `t` of the rows of `problem`, as an operator."""
 
     def __init__(self, problem: Problem, t: Pairs, monitor: Monitor) -> None:
         self._problem = problem
@@ -49,17 +46,16 @@ class HessianProduct:
         ]
 
         # The preconditioner's blocks, in the order of the unknowns.
-        diagonals = [self._build_laplacian(t)] if space.free else []
+        if space.free:
+            self._build_laplacian(t)
         self._restricted = [
             _covariance(t, space.basis[:, :r], _mean_square(problem.terms(slice(None))[:, at]))
             for r, at in space.blocks
         ]
-        diagonals += [np.diag(matrix) for matrix in self._restricted]
         self._effects = _effects_diagonal(problem, t)
-        self.diagonal = np.concatenate([*diagonals, self._effects.min(axis=1)])
 
-    def _build_laplacian(self, t: Pairs) -> Array:
-        """Approximate the free block's L, a graph Laplacian on the points; return its diagonal.
+    def _build_laplacian(self, t: Pairs) -> None:
+        """Approximate the free block's L, a graph Laplacian on the points.
 
         In L, each row links all its near points to each other. As in Vaidya's preconditioners, a
         spanning tree stands for that clique: each point is linked to the row's heaviest alone.
@@ -82,7 +78,6 @@ class HessianProduct:
         weights = links[first, apart]
         self._links = [(ends.astype(np.int32), weights[:, None])]
         self._own = own[:, None]
-        return own + np.bincount(ends.ravel(), np.repeat(weights, 2), m)
 
     def __matmul__(self, theta: Array) -> Array:
         b, slopes = self._problem.space.expand(theta)
@@ -102,12 +97,11 @@ class HessianProduct:
         return total
 
     def solve(self, ridge: Array, right: Array, tolerance: float, limit: int) -> tuple[Array, bool]:
-        """Solve with `ridge`, one number per unit, on the diagonal; say if `tolerance` was met.
+        """Solve with `ridge` on the diagonal, and say if `tolerance` was met.
 
         This is the method of Hestenes and Stiefel, for at most `limit` iterations. The tolerance is
         relative, in the preconditioner's norm. Every iterate is a direction of descent.
         """
-        ridge = self._problem.space.by_unknown(ridge)
         precondition = self._preconditioner(ridge)
         solution = np.zeros(len(right))
         residual = right.copy()

@@ -37,6 +37,8 @@ _FEASIBLE = 1e-4  # a miss of a target, in rows, that the backend mends at no co
 _CONVERGED = 1e-9  # mu at which the method stops
 _CONVERGED_WITH_TIES = 1e-12
 _ACCURATE = 1e-7  # mu below which the masses show which pairs are optimal
+_NEAR_TIE = 1e-3  # a reduced cost so small that the backend is given the pair
+_PATIENCE = 20  # steps at the end that gain nothing
 
 _MAX_CORRECTORS = 3
 _LONG_STEP = 0.8  # of a full one; it needs no corrector
@@ -46,8 +48,9 @@ _FIRST_TRUST_RADIUS = 10.0
 # The most times that one dual step is cut to a quarter. A row can lose to a pair that was no
 # candidate even before the step, and then no step is short enough.
 _MAX_BACKTRACKS = 8
-# With polynomial potentials, all pairs are priced once more when mu falls below this.
-_LAST_PRICING = 1e-3
+# `Space.movement` is that of a usual row, and polynomials can move a few rows much more. With
+# those, all pairs are also priced when mu falls below each of these.
+_CHECKS = (3e-3, 1e-6)
 # Pruning costs a sweep, so it is done only if a factorisation takes this many sweeps' operations.
 _PRUNING_PAYS = 20
 _LEAST_CUT = 0.3  # widths
@@ -141,6 +144,7 @@ class CentralPath:
 
     def run(self) -> tuple[Answer, bool]:
         """Return the last iterate, and whether it is accurate."""
+        history: list[float] = []  # the last values of mu
         for step in range(_MAX_STEPS):
             self._monitor.stage("screening", 50 + 25 * step / (step + 10))
             before = self._mu
@@ -150,6 +154,10 @@ class CentralPath:
                 break
             if infeasibility < _FEASIBLE and self._has_converged(before):
                 break
+            # If the candidates cannot quite meet the targets, mu comes to rest short of its goal.
+            history = [*history[-_PATIENCE:], self._mu]
+            if len(history) > _PATIENCE and max(history) < 1.01 * min(history):
+                break
         answer = self._master.answer(self._z, self._v)
         accurate = self._mu < _ACCURATE and answer.unmet < _FEASIBLE
         plan = self._master.answer(self._identified_masses(), self._v).plan
@@ -158,7 +166,8 @@ class CentralPath:
     def _has_converged(self, before: float) -> bool:
         """Whether mu is small enough, or has stalled near there since it was `before`."""
         mu = self._mu
-        spare = int(np.count_nonzero(self._z > self._s)) - self._master.rows.n
+        tied = self._s < np.maximum(self._z, _NEAR_TIE)
+        spare = int(np.count_nonzero(tied)) - self._master.rows.n
         if exceeds_a_vertex(spare, len(self._v)):
             # With ties, many pairs can share one small gap, which must not be taken for a tie.
             return mu < _CONVERGED_WITH_TIES or 0.95 * before < mu < _CONVERGED
@@ -272,7 +281,7 @@ class Barrier(CentralPath):
 
     def __init__(self, problem: Problem, theta: Array, width: float, monitor: Monitor) -> None:
         self._cut = CUT
-        self._row_width = width * problem.row_norm
+        self._row_width = width * problem.row_reach
         candidates = screen(problem, theta, CUT * self._row_width, monitor)
         master = Master(problem, candidates, theta, width)
 
@@ -280,12 +289,12 @@ class Barrier(CentralPath):
         # path's 1 / s to the softmax, which met the targets. It saves steps where unknowns are
         # many for the rows, and so are easily thrown off.
         pairs = master.pairs
-        s = pairs.values + 0.8 * problem.row_norm[master.open][pairs.rows]
+        s = pairs.values + 0.8 * problem.row_reach[master.open][pairs.rows]
         z = s**-2 * (master.rows.weights / pairs.per_row(s**-2))[pairs.rows]
         super().__init__(master, z, s, monitor)
 
         space = problem.space
-        self._awaits_last_pricing = bool(space.curved)
+        self._checks = list(_CHECKS) if space.curved else []
         band = 3 * problem.m ** (1 - 1 / space.d) * space.free
         self._prunes = space.free_size * band**2 > _PRUNING_PAYS * problem.x.size * problem.m
 
@@ -306,6 +315,18 @@ class Barrier(CentralPath):
             for near in priced:
                 candidates = candidates.union(near, self._master.problem.m)
             self._warm_start(candidates)
+        elif self._checks and self._mu < self._checks[0]:
+            self._checks.pop(0)
+            self._take_in_overlooked(needed_cut)
+
+    def _take_in_overlooked(self, cut: float) -> None:
+        """Add any pairs that have come within `cut` of their row's best without being priced."""
+        master = self._master
+        theta = master.theta - master.radius * self._v
+        near = screen(master.problem, theta, cut * self._row_width, self._monitor)
+        candidates = master.candidates.union(near, master.problem.m)
+        if len(candidates.cells) > len(master.candidates.cells):
+            self._warm_start(candidates)
 
     def _backtrack(self, dv: Array, length: float, mu: float) -> tuple[float, list[Pairs]]:
         """Shorten a step that the candidates misjudge, and set the next trust radius.
@@ -320,13 +341,9 @@ class Barrier(CentralPath):
         # A mu above one means that the iterate has strayed, which is no reason to allow more.
         allowed = len(self._z) * min(mu, 1.0) * master.radius
         radius = self._grown_radius(length * dv)
-        # `Space.movement` is that of a usual row, and polynomials can move a few rows much more.
-        forced = self._awaits_last_pricing and self._mu < _LAST_PRICING
-        if forced:
-            self._awaits_last_pricing = False
 
         priced: list[Pairs] = []
-        while forced or self._space.movement(self._v + length * dv) > self._cut / 2:
+        while self._space.movement(self._v + length * dv) > self._cut / 2:
             theta = master.theta - master.radius * (self._v + length * dv)
             near = screen(problem, theta, self._cut * self._row_width, self._monitor)
             priced.append(near)

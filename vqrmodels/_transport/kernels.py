@@ -243,7 +243,14 @@ def add_links(
     weight = np.zeros(len(blocks))
     touched = np.empty(len(blocks), np.int32)
     for i in range(len(x)):
-        # Sum the row's weight on each link that it touches.
+        place = 0
+        for a in range(p):
+            for c in range(a + 1):
+                outer[place + c] = x[i, a] * x[i, c]
+            place += a + 1
+
+        # Add the packed x x' to each link, times its weight. Several runs sum their weights first.
+        one_run = firsts[i + 1] == firsts[i] + 1
         count = 0
         for run in range(firsts[i], firsts[i + 1]):
             total = 0.0
@@ -266,16 +273,14 @@ def add_links(
                             ends[slot, 0] = cells[j]
                             ends[slot, 1] = cells[k]
                             used += 1
+                        if one_run:
+                            for c in range(len(outer)):
+                                blocks[np.uint64(slot), c] += link * outer[c]
+                            continue
                         if weight[slot] == 0.0:
                             touched[count] = slot
                             count += 1
                         weight[slot] += link
-        # Add that weight times the packed x x' to each of those links.
-        place = 0
-        for a in range(p):
-            for c in range(a + 1):
-                outer[place + c] = x[i, a] * x[i, c]
-            place += a + 1
         for j in range(count):
             at = np.uint64(touched[j])
             link = weight[at]

@@ -27,6 +27,7 @@ _MAX_ROUNDS = 1000
 _MAX_REFINEMENTS = 3
 _MAX_RADIUS = 1e9
 _FIRST_BOX = 100.0  # how much wider the first box is than the error of the gaps
+_WIDEST_CUT = 20  # times that error; the errors of many unknowns mostly cancel in a gap
 
 
 def generate_columns(
@@ -50,7 +51,7 @@ def generate_columns(
     if guess is None:
         candidates = screen(problem, theta, cut, monitor)
     else:
-        cut = cut * (2 * problem.space.entries_per_pair)
+        cut = cut * min(2 * problem.space.entries_per_pair, _WIDEST_CUT)
         radius *= _FIRST_BOX
         if vertex is None:
             candidates = _within(problem, guess, theta, cut, monitor)

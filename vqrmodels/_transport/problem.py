@@ -16,6 +16,8 @@ from vqrmodels._transport.space import Space
 from vqrmodels._types import Array
 
 _LONGEST_RESIDUAL = 20.0  # in `typical_residual`, longer ones count as this
+_TAIL = 3.0  # typical residuals, from which `row_reach` grows in step with a row's own
+_MOST_REACH = 100.0
 
 
 @dataclass(frozen=True)
@@ -191,6 +193,17 @@ class Problem:
         return np.sqrt(squares / space.dense_size)
 
     @cached_property
+    def row_reach(self) -> Array:
+        """How far each row's gaps move while the optimum is sought, against a usual row's.
+
+        That is further for a row of high leverage. It is also further for one in a heavy tail,
+        where rows are far apart, and so hold the potentials only loosely.
+        """
+        remoteness = self._lengths / (_TAIL * self.typical_residual)
+        in_tail = np.where(remoteness > 1, np.minimum(remoteness, _MOST_REACH), 0.0)
+        return np.maximum(self.row_norm, in_tail)
+
+    @cached_property
     def leverage(self) -> Array:
         """The diagonal of the hat matrix of the varying terms, which are orthonormal."""
         return self.weights * np.einsum("ij,ij->i", self.x, self.x) / self.n
@@ -199,11 +212,15 @@ class Problem:
     def spacing(self) -> float:
         return spacing_of(self.points)
 
+    @property
+    def _lengths(self) -> Array:
+        """The root mean square of each row's residuals."""
+        return np.sqrt(np.einsum("ij,ij->i", self.y, self.y) / self.y.shape[1])
+
     @cached_property
     def typical_residual(self) -> float:
         """The geometric mean of the residuals' lengths, bounded so that outliers do not move it."""
-        length = np.sqrt(np.einsum("ij,ij->i", self.y, self.y) / self.y.shape[1])
-        logs = np.log(np.minimum(length, _LONGEST_RESIDUAL) + 1e-4)
+        logs = np.log(np.minimum(self._lengths, _LONGEST_RESIDUAL) + 1e-4)
         return max(float(np.exp(np.average(logs, weights=self.weights))), 1e-4)
 
     @property

@@ -19,8 +19,9 @@ from vqrmodels._errors import SolverError
 from vqrmodels._partition import group_means, partition
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.certificate import FEASIBILITY
-from vqrmodels._transport.entropic import FINE, ROUGH, Smoothed, newton
+from vqrmodels._transport.entropic import FINE, ROUGH, Evaluation, Objective
 from vqrmodels._transport.master import Master
+from vqrmodels._transport.newton import Descent, newton
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.space import Space
@@ -34,7 +35,6 @@ _FINAL_NARROWING = 3  # the same, on the way from the warm start to an entropic 
 _MAX_STAGES = 16
 _MAX_STAGE_STEPS = 25
 _MAX_FINAL_STEPS = 300
-_MOST_WIDENING = 100.0  # of a row far out in a tail, when an entropic fit starts again
 
 # No coarser grid has fewer points than this. The coarsest has no solution to start from, so it gets
 # one much wider stage first. That helps small samples with heavy tails, which are far from normal.
@@ -116,7 +116,7 @@ def entropic_warm_start(
             if master is not None and _left_margin(master, state.theta):
                 master = None
                 state = _stage(sample, theta, width, monitor)
-            if state.unfinished and contested_before < np.inf:
+            if not state.finished and contested_before < np.inf:
                 # Newton's method is out of its depth, as with very unequal weights. Narrower
                 # stages would only stray further, so the barrier starts from the stage before.
                 return theta, width_before
@@ -149,34 +149,26 @@ def solve_entropic(
     scaled = equal.problem
     final = width / equal.spreads
 
-    def finish(theta: Array, steps: int) -> Smoothed:
-        monitor.stage("smoothing", 60)
-        state = Smoothed(scaled, theta, final, FINE, monitor)
-        with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-            return newton(state, 1e-17 * problem.n * width, steps, monitor)
-        return state
-
     theta = equal.reduce(start)
     if theta is None:
         theta, reached = entropic_warm_start(scaled, None, monitor, width)
-        theta = _narrowed(
-            scaled, theta, _row_widths(scaled, reached) / _FINAL_NARROWING, final, monitor
-        )
-    state = finish(theta, _MAX_STAGE_STEPS)
-    if state.unfinished:
-        # In a heavy tail the rows are many widths apart, and give Newton's method no curvature.
-        # Start again with each row's width in proportion to its residual.
-        lengths = np.linalg.norm(scaled.y, axis=1) / (_WINSORISED * scaled.typical_residual)
-        widths = _row_widths(scaled, width) * np.clip(lengths, 1, _MOST_WIDENING)
-        state = finish(_narrowed(scaled, state.theta, widths, final, monitor), _MAX_FINAL_STEPS)
-    error = scaled.miss(state.gradient)
+        widths = _row_widths(scaled, reached) / _FINAL_NARROWING
+        theta = _narrowed(scaled, theta, widths, final, monitor)
+
+    monitor.stage("smoothing", 60)
+    objective = Objective(scaled, theta, final, FINE, monitor)
+    error = np.inf
+    with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
+        tolerance = 1e-17 * problem.n * width
+        theta = newton(Evaluation(objective, theta), tolerance, _MAX_FINAL_STEPS).theta
+        missed, points, gaps = objective.plan_at(theta)
+        error = scaled.miss(missed)
     if not error < FEASIBILITY:
         raise SolverError(
             f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
             "Use a larger epsilon, or method='exact'."
         )
-    points, gaps = state.means()
-    theta = problem.space.centred(equal.restore(state.theta) + problem.mass_offset(width))
+    theta = problem.space.centred(equal.restore(theta) + problem.mass_offset(width))
     return theta, points, float(scaled.weights @ gaps) / problem.n
 
 
@@ -185,17 +177,19 @@ def _narrowed(
 ) -> Array:
     """A start for the problem whose rows have the `final` widths, by stages from these `widths`.
 
-    The warm start stops where an exact fit would take over, and leaves rows of high leverage much
-    wider than the others. Newton's method converges slowly from a solution in which even one row
-    was much wider.
+    The warm start stops where an exact fit would take over, and leaves some rows much wider than
+    the others. Newton's method converges slowly from a solution in which even one row was much
+    wider.
     """
     effort = replace(ROUGH, direct=True)
     while (widths > final).any():
-        state = Smoothed(problem, theta, np.maximum(widths, final), effort, monitor)
+        objective = Objective(problem, theta, np.maximum(widths, final), effort, monitor)
         # Only a few unknowns may be in play, so these stages are solved more closely.
-        typical = float(np.median(state.width))
-        theta = _solve_within(state, 0.02 * problem.unknowns, typical, monitor).theta
-        widths = widths / _FINAL_NARROWING
+        tolerance = _tolerance(problem, 0.02 * problem.unknowns, float(np.median(objective.width)))
+        descent = newton(Evaluation(objective, theta), tolerance, _MAX_STAGE_STEPS)
+        theta = descent.theta
+        # After a stage that had little to do, the next one is skipped.
+        widths = widths / _FINAL_NARROWING ** (2 if descent.steps <= 2 else 1)
     return theta
 
 
@@ -220,12 +214,11 @@ def _first_width(problem: Problem) -> float:
 
 
 def _row_widths(problem: Problem, width: float) -> Array:
-    """Each row's width in a stage, which is greater for a row of high leverage.
+    """Each row's width in a stage, which is greater for a row whose gaps move far.
 
-    Such a row's scores move most in a step. At the common width, the quadratic model of its
-    softmax would hold only for very short steps. Skewed covariates and splines have such rows.
+    At the common width, the quadratic model of its softmax would hold only for very short steps.
     """
-    return width * np.maximum(problem.row_norm, 1.0)
+    return width * np.maximum(problem.row_reach, 1.0)
 
 
 def _screened(problem: Problem, theta: Array, width: float, monitor: Monitor) -> Master | None:
@@ -254,26 +247,26 @@ def _left_margin(master: Master, theta: Array) -> bool:
 
 def _stage(
     problem: Problem, theta: Array, width: float, monitor: Monitor, master: Master | None = None
-) -> Smoothed:
+) -> Descent:
     """Solve one stage of the warm start, on a master's candidates or else on all pairs."""
     widths = _row_widths(problem, width)
     if master is not None:
         widths = widths[master.open]
-    state = Smoothed(problem, theta, widths, ROUGH, monitor, master)
+    state = Evaluation(Objective(problem, theta, widths, ROUGH, monitor, master), theta)
     # Where there are far more contested pairs than unknowns, the next stage moves the optimum
     # further, and more accuracy here would be wasted.
-    return _solve_within(state, 0.3 * max(problem.unknowns, state.contested / 10), width, monitor)
+    unknowns = 0.3 * max(problem.unknowns, state.contested / 10)
+    return newton(state, _tolerance(problem, unknowns, width), _MAX_STAGE_STEPS)
 
 
-def _solve_within(state: Smoothed, unknowns: float, width: float, monitor: Monitor) -> Smoothed:
-    """Take Newton steps until the error is that of so many `unknowns` being off by a `width`.
+def _tolerance(problem: Problem, unknowns: float, width: float) -> float:
+    """The Newton decrement at which so many `unknowns` are off by a `width`.
 
     An unknown that is off by a width adds about `width` times the mass behind it to the objective.
     That mass is a row's weight, or less where the unknowns outnumber the rows.
     """
-    problem = state.problem
     mass = float(problem.weights.sum()) / max(problem.n, problem.unknowns)
-    return newton(state, unknowns * mass * width, _MAX_STAGE_STEPS, monitor)
+    return unknowns * mass * width
 
 
 def _principal_spreads(problem: Problem) -> tuple[Array, Array]:

@@ -59,6 +59,10 @@ class Space:
         return sum(self.levels)
 
     @property
+    def is_coarse_block(self) -> bool:
+        return not (self.free or self.shifts or self.levels) and len(self.curved) == 1 and self.slope_unit < 4
+
+    @property
     def eliminated_levels(self) -> int:
         """How many levels a factorisation eliminates first: all of the largest category, or none.
 

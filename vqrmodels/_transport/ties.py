@@ -26,8 +26,13 @@ def vertex_of(problem: Problem, plan: Pairs, monitor: Monitor) -> Pairs | None:
     if not exceeds_a_vertex(len(support.cells) - problem.n, problem.unknowns):
         return None
     master = Master(problem, support, np.zeros(problem.unknowns), 1.0)
-    costs = np.random.default_rng(0).random(len(master.pairs.cells))
-    answer, accurate = CentralPath(master, master.lookup(support), 1.0 + costs, monitor).run()
+    pairs = master.pairs
+    masses = master.lookup(support)
+    # These costs make each row's cheapest pair a draw from its masses (the Gumbel-max trick). Such
+    # draws nearly meet the targets, so the duals have little way to go.
+    costs = np.log(np.random.default_rng(0).exponential(size=len(masses)) / masses)
+    gaps = costs - pairs.per_row(costs, np.minimum)[pairs.rows]
+    answer, accurate = CentralPath(master, masses, 1.0 + gaps, monitor).run()
     return answer.plan.support() if accurate else None
 
 

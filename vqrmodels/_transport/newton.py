@@ -1,0 +1,131 @@
+"""Damped Newton's method for the entropic objective."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vqrmodels._chunks import evenly_spaced
+from vqrmodels._transport.block_hessian import BlockHessian
+from vqrmodels._transport.conjugate import HessianProduct
+from vqrmodels._transport.entropic import Evaluation
+from vqrmodels._types import Array
+
+_FIRST_RADIUS = 16.0  # of the trust region, in widths
+_RADIUS_GROWTH = 3.0
+_ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
+_MAX_BACKTRACKS = 10
+# A last step that moves no unit by more than so many widths is taken on trust, to spare a sweep.
+_TRUSTED_STEP = 2.0
+
+
+class Descent(NamedTuple):
+    """Where Newton's method ended, after how many `steps`, and whether it met its tolerance.
+
+    `contested` is that of the last `Evaluation`.
+    """
+
+    theta: Array
+    contested: int
+    steps: int
+    finished: bool
+
+
+def newton(state: Evaluation, tolerance: float, limit: int) -> Descent:
+    """Descend from `state` until the decrement, ``-gradient @ step``, is below `tolerance`.
+
+    After `limit` steps it stops in any case. The method is Levenberg-Marquardt's,
+    ``(H + diag(damping)) step = -gradient``, with a trust radius for each unit of `Space` and
+    ``damping = |gradient| / radius``. A unit with no curvature, such as a point that no row is
+    near, then moves by at most its radius, while the others take nearly full Newton steps.
+    """
+    objective = state.objective
+    problem = objective.problem
+    space = problem.space
+    typical_width = float(np.median(objective.width[evenly_spaced(len(objective.width), 1000)]))
+    capacity = space.by_unit(problem.capacity) / space.by_unit(np.ones(space.size))
+    radius = np.full(len(capacity), _FIRST_RADIUS * max(typical_width, 0.1 * problem.usual_gap))
+    least_damping = 1e-9 * capacity / max(typical_width, problem.usual_gap)
+    direct = False
+    for steps in range(1, limit + 1):
+        damping = space.by_unknown(least_damping + space.norms(state.gradient) / radius)
+        step, direct = _direction(state, damping, direct)
+        if space.free:
+            # One vector added to every point's potentials changes nothing, so it is no movement.
+            free = space.split(step)[0]
+            free -= np.median(free, axis=0)
+        decrement = -float(step @ state.gradient)
+        if decrement < tolerance and space.movement(step) < _TRUSTED_STEP * typical_width:
+            return Descent(state.theta + step, state.contested, steps, finished=True)
+        trial = state.moved(step)
+
+        # A unit has overshot if, at the end of the step, the objective rises steeply along it.
+        slopes = space.by_unit(trial.gradient * step)
+        overshot = slopes > max(0.5 * decrement / len(slopes), 0.1 * slopes.max())
+        accepted = _armijo(state, trial)
+        if not accepted:
+            clipped = _clipped(state, step, typical_width)
+            trial = _backtrack(state, trial if clipped is None else state.moved(clipped))
+
+        taken = np.maximum(space.norms(trial.theta - state.theta), typical_width)
+        shrunk = np.minimum(radius, _RADIUS_GROWTH * taken) / 2
+        radius = np.where(overshot, shrunk, radius * (_RADIUS_GROWTH if accepted else 1.0))
+        # After a shortened step, more of the decrement is still to be gained.
+        if trial is state or decrement < tolerance * (1 if accepted else 0.3):
+            return Descent(trial.theta, trial.contested, steps, finished=True)
+        state = trial
+    return Descent(state.theta, state.contested, limit, finished=False)
+
+
+def _direction(state: Evaluation, damping: Array, direct: bool) -> tuple[Array, bool]:
+    """The damped Newton step, and whether it took a `direct` solve, as later ones then will."""
+    objective = state.objective
+    effort = objective.effort
+    monitor = objective.monitor
+    t, rows = state.curvature()
+    problem = objective.rows if len(rows) == objective.rows.n else objective.rows.take(rows)
+    if not direct:
+        hessian = HessianProduct(problem, t, monitor)
+        step, converged = hessian.solve(damping, -state.gradient, effort.step, effort.iterations)
+        if converged or not effort.direct:
+            return step, False
+    matrix = BlockHessian(problem.space, monitor)
+    matrix.add(problem, t, negligible=np.exp(-effort.hessian))
+    factor = matrix.factorise(damping)
+    return factor.solve(-state.gradient[:, None])[:, 0], True
+
+
+def _clipped(state: Evaluation, step: Array, typical_width: float) -> Array | None:
+    """A rejected `step` with its few longest units cut back, so that they do not hold up the rest.
+
+    None if no unit stands out, or if the others alone promise too little.
+    """
+    space = state.objective.problem.space
+    sizes = space.norms(step)
+    cap = max(2 * np.quantile(sizes, 0.75), typical_width)
+    clipped = step * space.by_unknown(cap / np.maximum(sizes, cap))
+    if sizes.max() > 2 * cap and clipped @ state.gradient < 0.1 * (step @ state.gradient):
+        return clipped
+    return None
+
+
+def _armijo(state: Evaluation, trial: Evaluation) -> bool:
+    """Armijo's condition, ``f(theta + step) <= f(theta) + c gradient @ step``, up to rounding."""
+    linear_part = state.objective.problem.target * state.theta
+    rounding = 1e-13 * (abs(state.value) + float(np.abs(linear_part).sum()))
+    slope = (trial.theta - state.theta) @ state.gradient
+    return trial.value <= state.value + _ARMIJO * slope + rounding
+
+
+def _backtrack(state: Evaluation, trial: Evaluation) -> Evaluation:
+    """Shorten the step to `trial` until Armijo's condition holds; `state` if it never does."""
+    for _ in range(_MAX_BACKTRACKS):
+        if _armijo(state, trial):
+            return trial
+        # The minimum of the parabola with both ends' values and the slope at the start.
+        step = trial.theta - state.theta
+        decrement = -step @ state.gradient
+        length = decrement / (2 * (trial.value - state.value + decrement))
+        trial = state.moved(np.clip(length, 0.1, 0.6) * step)
+    return state
