@@ -8,6 +8,7 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from vqrmodels import reference
+from vqrmodels._grid.base import Grid
 from vqrmodels._grid.build import build_grid
 from vqrmodels._runtime.limits import Size
 
@@ -64,3 +65,18 @@ def test_central_regions_and_margins_have_their_probability(name):
     assert np.mean(law.radius(u) <= law.radius_at(0.8)) == pytest.approx(0.8, abs=0.01)
     assert law.level(np.array(law.radius_at(0.8))) == pytest.approx(0.8)
     assert np.mean(u[:, 0] <= law.marginal_quantile(0, 0.3)) == pytest.approx(0.3, abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["uniform", "cube", "normal"])
+def test_a_lattices_derivatives_are_its_differences_in_tails_and_on_knots_too(name):
+    grid = GRIDS[name]
+    rng = np.random.default_rng(0)
+    z = np.vstack([rng.uniform(-3.6, 3.6, (300, grid.d)), grid.to_standard(grid.nodes)])
+    u = grid.from_standard(z)
+    table = grid.slopes @ rng.normal(size=(grid.m, 3))
+    x = rng.normal(size=(len(z), 3))
+    found = grid.tangents(z, u, table, x)
+    differenced = Grid.tangents(grid, z, u, table, x)
+    rows = np.arange(len(z))
+    assert found.values == pytest.approx(differenced.values, abs=1e-9)
+    assert found.jacobians(rows) == pytest.approx(differenced.jacobians(rows), abs=1e-3)

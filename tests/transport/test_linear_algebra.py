@@ -11,6 +11,7 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.certificate import certify
 from vqrmodels._transport.conjugate import HessianProduct
+from vqrmodels._transport.moments import sum_through_points
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.space import Space
@@ -22,6 +23,7 @@ SPACES = {
     "shifts": {"free": 2, "shifts": 5},
     "degree": {"free": 1, "curved": ((4, 2),), "shifts": 1},
     "nothing free": {"free": 0, "curved": ((5, 1), (3, 2))},
+    "one subspace": {"free": 0, "curved": ((4, 2),)},
     "few groups": {"free": 3, "levels": (2, 3)},
     "many groups": {"free": 1, "curved": ((3, 1),), "shifts": 2, "levels": (3, 25)},
 }
@@ -130,3 +132,18 @@ def test_the_certificate_on_a_median_split(plan, threshold, holds):
     problem = Problem.free(y, np.ones((4, 1)), np.ones(4), points, np.full(2, 0.5))
     b = np.array([0.0, threshold])
     assert certify(problem, b, pairs_of(np.array(plan, float)), Monitor()).holds is holds
+
+
+@settings(max_examples=10)
+@given(seeds, st.sampled_from([1.0, 1e18]))
+def test_sums_through_the_points_keep_their_digits_beside_a_dominant_pair(seed, dominant):
+    rng = np.random.default_rng(seed)
+    problem, maps = random_problem(rng, "one subspace", 300, 12)
+    t = rng.random((300, 12)) * (rng.random((300, 12)) < 0.4)
+    t[np.arange(300), rng.integers(12, size=300)] = dominant
+    expected = dense_hessian(maps, t)
+    found = sum_through_points(pairs_of(t), problem.space.basis[:, :4].copy(), problem.x)
+    assert_allclose(found, expected, atol=1e-10)
+    matrix = BlockHessian(problem.space, Monitor())
+    matrix.add(problem, pairs_of(t))
+    assert_allclose(matrix.export()[0].toarray(), expected, atol=1e-10)

@@ -141,7 +141,7 @@ def test_a_box_that_has_grown_is_refined_for_a_backend_of_few_digits():
         solution = _run.solve(highs, program, options=None, time_limit=None, log=False)
         return replace(solution, duals=np.round(solution.duals, 6))
 
-    answer = pricing.generate_columns(problem, np.zeros(4), 0.01, None, solve, Monitor())
+    answer, _ = pricing.generate_columns(problem, np.zeros(4), 0.01, None, solve, Monitor())
     assert certify(problem, answer.theta, answer.plan, Monitor()).holds
     assert_allclose(quantiles(problem, answer.theta).ravel(), np.sort(y)[10:40:10], atol=1e-9)
 
@@ -185,7 +185,7 @@ def test_backtracking_ends_when_no_step_is_short_enough():
     problem = one_outcome(np.linspace(1, 2, 10), m=3)
     barrier = interior.Barrier(problem, np.zeros(3), 1.0, Monitor(time_limit=10))
     barrier._warm_start(pairs_of([[0, 1]] * 10))
-    barrier._awaits_last_pricing = True
+    barrier._v += 10  # far enough to be priced, and the same for every point
     barrier._z[:] = 1e-9
     length, priced = barrier._backtrack(np.zeros(3), 1.0, 1e-9)
     assert length < 1e-3
@@ -198,7 +198,7 @@ def test_backtracking_ends_when_no_step_is_short_enough():
 def test_exact_ties_end_the_path_of_widths(monkeypatch):
     """Half of the rows are the same zero, and stay contested however narrow the width."""
     y = np.maximum(np.random.default_rng(0).normal(size=600), 0)
-    stages = calls(monkeypatch, smooth, "_solve_within")
+    stages = calls(monkeypatch, smooth, "newton")
     smooth.entropic_warm_start(one_outcome(y, m=6), None, Monitor())
     assert len(stages) <= 6
 

@@ -129,11 +129,6 @@ class QuantileMap:
     def _slope_table(self) -> Array:
         return self.grid.slopes @ self.varying
 
-    def _about_location(self, u: Array, x: Array) -> Array:
-        """Q less its location, for as many ranks as rows or one of either."""
-        beta = (self.grid.interpolation(u) @ self._slope_table).reshape(len(u), self.grid.d, -1)
-        return np.einsum("...jk,...k->...j", beta, x)
-
     @property
     def _block(self) -> int:
         return chunk_length(self.grid.entries_per_rank, in_cache=True, at_least=64)
@@ -146,7 +141,8 @@ class QuantileMap:
             ranks = u if len(u) == 1 else u[rows]
             x, location = self.split(exog if exog.shape[0] == 1 else exog[rows])
             missing = np.isnan(ranks).any(axis=1, keepdims=True)
-            residual = self._about_location(np.where(missing, self.grid.law.centre, ranks), x)
+            ranks = np.where(missing, self.grid.law.centre, ranks)
+            residual = self.grid.read(ranks, self._slope_table, x)
             return np.where(missing, np.nan, residual + location) * self.scale
 
         size = len(u) if exog.shape[0] == 1 else exog.shape[0]
@@ -204,15 +200,11 @@ class QuantileMap:
         start, tied = self._best_nodes(problem, theta)
 
         scaled = problem.x / self.coordinates.unit
-
-        def quantiles(rows: Array, u: Array) -> Array:
-            return self._about_location(u, scaled.take(rows, axis=0))
-
         if self.grid.invertible:
-            found, residuals = invert(self.grid, quantiles, problem.y, start, tied)
+            found, residuals = invert(self.grid, self._slope_table, scaled, problem.y, start, tied)
         else:
             found = start
-            residuals = problem.y - self._about_location(start, scaled)
+            residuals = problem.y - self.grid.read(start, self._slope_table, scaled)
         pulled_in = y - problem.y
         return found, residuals + pulled_in
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -14,6 +15,14 @@ from vqrmodels._types import Array
 
 # The uniform ranks 0 and 1 have no finite normal scores, so they get those of _EDGE and 1 - _EDGE.
 _EDGE = 1e-4
+_DIFFERENCE_STEP = 1e-6
+
+
+class Tangents(NamedTuple):
+    """A map's `values` at some ranks, and a function that gives its `jacobians` at any of them."""
+
+    values: Array
+    jacobians: Callable[[Array], Array]
 
 
 class Grid(ABC):
@@ -62,6 +71,34 @@ class Grid(ABC):
         """Row ``i * d + j`` turns potentials into component j of their gradient at ``u[i]``."""
         return self.interpolation(u) @ self.slopes
 
+    def read(self, u: Array, table: Array, x: Array) -> Array:
+        """The gradient of potentials ``b @ x``, from their `table` of ``slopes @ b``.
+
+        There are as many ranks `u` as rows of `x`, or one of either.
+        """
+        coefficients = (self.interpolation(u) @ table).reshape(len(u), self.d, -1)
+        return np.einsum("...jk,...k->...j", coefficients, x)
+
+    def tangents(self, z: Array, u: Array, table: Array, x: Array) -> Tangents:
+        """What `read` gives at `u`, with its Jacobians in those ranks' standard coordinates `z`.
+
+        The differences are one-sided, and taken inwards to stay in the support.
+        """
+        values = self.read(u, table, x)
+
+        def jacobians(rows: Array) -> Array:
+            steps = _DIFFERENCE_STEP - 2 * _DIFFERENCE_STEP * (z[rows] > 0)
+            ahead = self.from_standard(z[rows] + steps)
+            found = np.empty((len(rows), self.d, self.d))
+            for j in range(self.d):
+                moved = u.take(rows, axis=0)
+                moved[:, j] = ahead[:, j]
+                changes = self.read(moved, table, x[rows]) - values[rows]
+                found[:, :, j] = changes / steps[:, j, None]
+            return found
+
+        return Tangents(values, jacobians)
+
     def to_standard(self, u: Array) -> Array:
         """Ranks in coordinates of about unit spread, in which quantiles are nearest to linear.
 
@@ -107,6 +144,11 @@ class Grid(ABC):
                 f"{self.law.name} reference, which needs {self.law.support}."
             )
         return ranks
+
+
+def uniform_rates(z: Array) -> Array:
+    """The derivatives of uniform ranks in their standard coordinates `z`."""
+    return np.exp(-0.5 * z * z) / (np.sqrt(2 * np.pi) * (1 - 2 * _EDGE))
 
 
 def rows_of(weights: Array, columns: Array, width: int) -> sparse.csr_array:

@@ -7,8 +7,6 @@ then shortened to the row's trust radius, and its end is projected on the suppor
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from vqrmodels._grid.base import Grid
@@ -17,7 +15,6 @@ from vqrmodels._types import Array
 
 _MOST_STEPS = 80
 _TOLERANCE = 1e-10  # of the residual
-_DIFFERENCE_STEP = 1e-6
 _FIRST_RADIUS = 0.5
 _LEAST_RADIUS = 1e-9
 _RADIUS_GROWTH = 1.3
@@ -26,9 +23,9 @@ _TIED_DAMPING = 0.3
 
 
 def invert(
-    grid: Grid, quantiles: Callable[[Array, Array], Array], y: Array, start: Array, tied: Array
+    grid: Grid, table: Array, x: Array, y: Array, start: Array, tied: Array
 ) -> tuple[Array, Array]:
-    """Solve ``quantiles(rows, u) = y[rows]`` for u in the support; return u and the residuals.
+    """Solve ``grid.read(u, table, x) = y`` for u in the support; return u and the residuals.
 
     Where the map is not monotone the step follows the residual instead, so it ends at a crossing
     in the right direction near `start`. A row beyond the map's range ends on the support's edge.
@@ -43,50 +40,26 @@ def invert(
     radius = np.full(len(y), _FIRST_RADIUS)
     last_step = np.zeros(y.shape)
     # A step along the sphere also turns the outward direction, and so the blocked part.
-    turning = grid.spread * (grid.law.name == "ball")
+    turning = tuple((grid.spread * (grid.law.name == "ball")).tolist())
     rows = np.arange(len(y))  # those that have not converged
     for steps_left in range(_MOST_STEPS, -1, -1):
         here = z.take(rows, axis=0)
         u = grid.from_standard(here)
-        fitted = quantiles(rows, u)
-        residual = y.take(rows, axis=0) - fitted
+        tangents = grid.tangents(here, u, table, x.take(rows, axis=0))
+        residual = y.take(rows, axis=0) - tangents.values
 
         # On the support's edge, no step can remove the part of the residual that points outwards.
         blocked = _blocked(grid, here, u, residual, bounds)
         unsolved = _unsolved(rows, residual, blocked, radius, residuals)
         if not steps_left or not len(unsolved):
             break
-        rows, here, u, fitted, residual, blocked = (
-            part.take(unsolved, axis=0) for part in (rows, here, u, fitted, residual, blocked)
-        )
-
-        jacobian = _jacobian(grid, quantiles, rows, here, u, fitted)
+        jacobians = tangents.jacobians(unsolved)
         state = residuals, tied, radius, last_step, z
-        _take_steps(rows, jacobian, residual, blocked, turning, bounds, *state)
+        _take_steps(unsolved, rows, jacobians, residual, blocked, turning, bounds, *state)
+        rows = rows[unsolved]
         if grid.law.name == "ball":
             z[rows] = _project(grid, z[rows])
     return grid.from_standard(z), residuals
-
-
-def _jacobian(
-    grid: Grid,
-    quantiles: Callable[[Array, Array], Array],
-    rows: Array,
-    z: Array,
-    u: Array,
-    fitted: Array,
-) -> Array:
-    """The map's derivatives by one-sided differences, taken inwards to stay in the support."""
-    steps = _DIFFERENCE_STEP - 2 * _DIFFERENCE_STEP * (z > 0)
-    ahead = grid.from_standard(z + steps)
-    jacobian = np.empty((len(rows), grid.d, grid.d))
-    for j in range(grid.d):
-        moved = u.copy()
-        moved[:, j] = ahead[:, j]
-        changes = quantiles(rows, moved) - fitted
-        for component in range(grid.d):
-            jacobian[:, component, j] = changes[:, component] / steps[:, j]
-    return jacobian
 
 
 def _blocked(grid: Grid, z: Array, u: Array, residual: Array, bounds: Array) -> Array:
@@ -127,11 +100,12 @@ def _unsolved(rows: Array, residual: Array, blocked: Array, radius: Array, whole
 
 @kernel
 def _take_steps(
+    places: Array,
     rows: Array,
-    jacobian: Array,
+    jacobians: Array,
     residual: Array,
     blocked: Array,
-    turning: Array,
+    turning: tuple[float, ...],
     bounds: Array,
     whole: Array,
     tied: Array,
@@ -139,12 +113,16 @@ def _take_steps(
     last_step: Array,
     z: Array,
 ) -> None:
-    """Move `z` by one step in each of `rows`. The arrays from `whole` on hold all rows."""
-    d = z.shape[1]
+    """Move `z` by one step in each of ``rows[places]``, which have the `jacobians`.
+
+    The arrays from `whole` on hold all rows.
+    """
+    d = len(turning)  # a tuple's length is known when the loops are compiled
     matrix = np.empty((d, d))
     work = np.empty((d, d))
     step = np.empty(d)
-    for i, row in enumerate(rows):
+    for number, i in enumerate(places):
+        row = rows[i]
         # 1. Newton's equations, damped, within the directions that are not blocked.
         outward = 0.0
         largest = 0.0
@@ -156,7 +134,7 @@ def _take_steps(
         damping = _TIED_DAMPING * np.sqrt(largest) if tied[row] else 0.0
         for j in range(d):
             for k in range(d):
-                matrix[j, k] = jacobian[i, j, k]
+                matrix[j, k] = jacobians[number, j, k]
             matrix[j, j] += np.sqrt(outward) * turning[j] + damping
         if on_edge:
             _restrict(matrix, blocked[i], work)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from vqrmodels._grid import multilinear
-from vqrmodels._grid.base import Grid, rows_of
+from vqrmodels._grid.base import Grid, Tangents, rows_of, uniform_rates
 from vqrmodels._grid.laws import Law
 from vqrmodels._types import Array
 
@@ -18,7 +18,7 @@ _TAIL_BASE = 0.5  # a tail's slope is measured over at least this many normal sc
 
 
 class _Knots(NamedTuple):
-    """The axes as `multilinear.fill_entries` takes them."""
+    """The axes as the loops in `multilinear` take them."""
 
     sizes: tuple[int, ...]
     centres: Array
@@ -98,6 +98,15 @@ class Lattice(Grid):
         columns = np.empty(shape, np.int32)
         multilinear.fill_entries(u, scores, *self._knots, self.pairwise, weights, columns)
         return rows_of(weights, columns, sum(self.m // size * (size - 1) for size in self.shape))
+
+    def tangents(self, z: Array, u: Array, table: Array, x: Array) -> Tangents:
+        if self.pairwise:
+            return super().tangents(z, u, table, x)
+        rates = uniform_rates(z) if self.law.name == "uniform" else np.ones(z.shape)
+        values = np.empty(z.shape)
+        jacobians = np.empty((*z.shape, self.d))
+        multilinear.fill_tangents(u, z, rates, x, table, *self._knots, values, jacobians)
+        return Tangents(values, lambda rows: jacobians.take(rows, axis=0))
 
     @cached_property
     def _knots(self) -> _Knots:

@@ -1,4 +1,4 @@
-"""The compiled loop that reads a lattice's table of slopes at any ranks.
+"""The compiled loops that read a lattice's table of slopes at any ranks.
 
 Component j of the gradient is tabulated at the cells' boundaries on axis j, which are one fewer
 than the cells, and at their centres on the other axes. The components' tables follow each other.
@@ -13,6 +13,7 @@ from vqrmodels._runtime.compiled import inlined, kernel
 from vqrmodels._types import Array
 
 _CROSS_LIMIT = 3.0  # a normal rank's effect on the other outcomes is held constant past this
+_NUDGE = 1e-14  # more than the rounding of a rank that should lie on a knot
 _COUNTED = 32  # so few knots are counted, which is quicker than a search's mispredicted branches
 
 
@@ -41,23 +42,17 @@ def fill_entries(
     own axis, less all but one of the copies of that line.
     """
     d = len(sizes)
-    strides = np.empty((d, d), np.int64)
-    origins = np.empty(d, np.int64)
-    origin = 0
-    for j in range(d):
-        stride = 1
-        for axis in range(d - 1, -1, -1):
-            strides[j, axis] = stride
-            stride *= sizes[axis] - (axis == j)
-        origins[j] = origin
-        origin += stride
-
+    strides, origins = _layout(sizes)
     lows = np.empty(d, np.int64)
     shares = np.empty(d)
     for i in range(len(u)):
         for axis in range(d):
             limited = min(max(u[i, axis], -_CROSS_LIMIT), _CROSS_LIMIT)
-            lows[axis], shares[axis] = _bracket(centres, axis, sizes[axis], limited)
+            low = _lower_knot(centres, axis, sizes[axis], limited)
+            lows[axis] = low
+            shares[axis] = (limited - centres[axis, low]) / (
+                centres[axis, low + 1] - centres[axis, low]
+            )
 
         for j in range(d):
             # 1. The entries along the other axes, at the first boundary of this one.
@@ -83,24 +78,128 @@ def fill_entries(
                     count = _double(weights, columns, i, j, count, low, low + stride, share)
 
             # 2. The bracket on its own axis.
-            last = sizes[j] - 2
-            if last == 0:  # two cells share one boundary, so the component is constant on this axis
-                low = high = 0
-                share = 0.0
-            elif boundaries[j, 0] <= u[i, j] <= boundaries[j, last]:
-                low, share = _bracket(boundaries, j, last + 1, u[i, j])
-                high = low + 1
-            else:
-                low = 0 if u[i, j] < boundaries[j, 0] else last - tail_bases[j]
-                high = low + tail_bases[j]
+            low, high, in_tail = _own_bracket(boundaries, j, sizes[j], tail_bases[j], u[i, j])
+            share = 0.0
+            if in_tail:
                 base = boundary_scores[j, high] - boundary_scores[j, low]
                 share = (scores[i, j] - boundary_scores[j, low]) / base
+            elif high > low:
+                share = (u[i, j] - boundaries[j, low]) / (boundaries[j, high] - boundaries[j, low])
             _double(weights, columns, i, j, count, low * strides[j, j], high * strides[j, j], share)
 
 
+@kernel
+def fill_tangents(
+    u: Array,
+    scores: Array,
+    rates: Array,
+    x: Array,
+    table: Array,
+    sizes: tuple[int, ...],
+    centres: Array,
+    boundaries: Array,
+    boundary_scores: Array,
+    tail_bases: Array,
+    values: Array,
+    jacobians: Array,
+) -> None:
+    """Fill `values` with the multilinear interpolant of ``table @ x[i]`` at each ``u[i]``.
+
+    `jacobians` gets its derivatives in the `scores`, and `rates` holds those of `u`. At a knot,
+    they are taken on the side nearer the middle. The other arguments are as in `fill_entries`.
+    """
+    d = len(sizes)
+    strides, origins = _layout(sizes)
+    # For each axis: the lower knot, the upper one's weight, and that weight's derivative.
+    lows = np.empty(d, np.int64)
+    shares = np.empty(d)
+    slopes = np.empty(d)
+    corners = np.empty((2**d, 1 + d))  # a value, and its derivatives
+    for i in range(len(u)):
+        for axis in range(d):
+            limited = min(max(u[i, axis], -_CROSS_LIMIT), _CROSS_LIMIT)
+            inside = limited + (-_NUDGE if scores[i, axis] > 0 else _NUDGE)
+            low = _lower_knot(centres, axis, sizes[axis], inside)
+            per_unit = 1 / (centres[axis, low + 1] - centres[axis, low])
+            lows[axis] = low
+            shares[axis] = (limited - centres[axis, low]) * per_unit
+            slopes[axis] = rates[i, axis] * per_unit if limited == u[i, axis] else 0.0
+
+        for j in range(d):
+            # 1. The bracket on the component's own axis.
+            inside = u[i, j] + (-_NUDGE if scores[i, j] > 0 else _NUDGE)
+            low, high, in_tail = _own_bracket(boundaries, j, sizes[j], tail_bases[j], inside)
+            if in_tail:
+                own_slope = 1 / (boundary_scores[j, high] - boundary_scores[j, low])
+                own_share = (scores[i, j] - boundary_scores[j, low]) * own_slope
+            else:
+                per_unit = 1 / (boundaries[j, high] - boundaries[j, low]) if high > low else 0.0
+                own_share = (u[i, j] - boundaries[j, low]) * per_unit
+                own_slope = rates[i, j] * per_unit
+
+            # 2. The values at the cell's corners. Bit `axis` of a corner's number picks its knot.
+            for corner in range(2**d):
+                line = origins[j]
+                for axis in range(d):
+                    upper = corner >> axis & 1
+                    knot = low + upper * (high - low) if axis == j else lows[axis] + upper
+                    line += knot * strides[j, axis]
+                total = 0.0
+                for a in range(x.shape[1]):
+                    total += table[np.uint64(line), a] * x[i, a]
+                corners[corner, 0] = total
+
+            # 3. Interpolate along one axis after another, which halves the corners each time.
+            for axis in range(d):
+                share = own_share if axis == j else shares[axis]
+                slope = own_slope if axis == j else slopes[axis]
+                for k in range(2 ** (d - 1 - axis)):
+                    rise = corners[2 * k + 1, 0] - corners[2 * k, 0]
+                    for c in range(1 + axis):
+                        lower = corners[2 * k, c]
+                        corners[k, c] = lower + share * (corners[2 * k + 1, c] - lower)
+                    corners[k, 1 + axis] = slope * rise
+            values[i, j] = corners[0, 0]
+            for axis in range(d):
+                jacobians[i, j, axis] = corners[0, 1 + axis]
+
+
 @inlined
-def _bracket(knots: Array, axis: int, size: int, at: float) -> tuple[int, float]:
-    """The lower of the two knots around `at`, or of the nearest two, and the upper one's weight."""
+def _layout(sizes: tuple[int, ...]) -> tuple[Array, Array]:
+    """Each component's strides along the axes, and its first line in the table."""
+    d = len(sizes)
+    strides = np.empty((d, d), np.int64)
+    origins = np.empty(d, np.int64)
+    origin = 0
+    for j in range(d):
+        stride = 1
+        for axis in range(d - 1, -1, -1):
+            strides[j, axis] = stride
+            stride *= sizes[axis] - (axis == j)
+        origins[j] = origin
+        origin += stride
+    return strides, origins
+
+
+@inlined
+def _own_bracket(
+    boundaries: Array, axis: int, size: int, tail_base: int, at: float
+) -> tuple[int, int, bool]:
+    """The two boundaries that give a component on its own axis, and whether `at` is in a tail."""
+    last = size - 2
+    if last == 0:  # two cells share one boundary, so the component is constant on this axis
+        return 0, 0, False
+    if at < boundaries[axis, 0]:
+        return 0, tail_base, True
+    if at > boundaries[axis, last]:
+        return last - tail_base, last, True
+    low = _lower_knot(boundaries, axis, last + 1, at)
+    return low, low + 1, False
+
+
+@inlined
+def _lower_knot(knots: Array, axis: int, size: int, at: float) -> int:
+    """The lower of the two knots around `at`, or of the nearest two."""
     low = 0
     remaining = size - 1
     while remaining > _COUNTED:
@@ -109,7 +208,7 @@ def _bracket(knots: Array, axis: int, size: int, at: float) -> tuple[int, float]
         remaining -= half
     for k in range(np.uint64(low + 1), np.uint64(low + remaining)):
         low += knots[axis, k] <= at
-    return low, (at - knots[axis, low]) / (knots[axis, low + 1] - knots[axis, low])
+    return low
 
 
 @inlined

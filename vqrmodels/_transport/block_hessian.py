@@ -41,6 +41,8 @@ from vqrmodels._types import Array
 Factor = Bordered | Grouped
 
 _WORK_BETWEEN_CHECKS = 200_000_000  # multiplications, after which the time limit is checked
+_BLAS_SPEED = 50  # a matrix product's multiplications count this many times less towards that
+_COARSE = 4.0  # neighbouring points in one standard deviation of the grid, at most
 
 
 class BlockHessian:
@@ -75,9 +77,9 @@ class BlockHessian:
         owners = np.arange(problem.n) if owners is None else owners
         if not len(owners):
             return
-        if space.is_coarse_block and len(t.cells) > space.m * space.varying**2 and np.diff(owners).all():
+        if self._sums_through_points(t, owners):
             basis = np.ascontiguousarray(space.basis[:, : space.curved[0][0]])
-            cost = t.counts * basis.shape[1] + space.size**2 / 50
+            cost = t.counts * basis.shape[1] + space.size**2 / _BLAS_SPEED
             for runs, rows, _ in self._chunks(t, owners, cost):
                 self._shared += sum_through_points(runs, basis, problem.x[rows])
         elif space.size > space.free_size:
@@ -91,6 +93,15 @@ class BlockHessian:
             negligible = 0.0  # these blocks count every link, so the free one must too
         if space.free:
             self._add_free(problem.x[:, : space.free], t, owners, negligible)
+
+    def _sums_through_points(self, t: Pairs, owners: Array) -> bool:
+        """Whether `sum_through_points` applies, keeps its digits, and is the quicker way.
+
+        That is so for the default model from four outcomes on, when rows have many pairs each.
+        """
+        space = self._space
+        applies = space.is_one_block and not space.free and bool(np.diff(owners).all())
+        return applies and space.slope_unit < _COARSE and len(t.cells) > space.m * space.varying**2
 
     def _chunks(self, t: Pairs, owners: Array, cost: Array) -> Iterator[tuple[Pairs, Array, Array]]:
         """Pieces of bounded cost, each as its runs, its rows, and the bounds of each row's runs."""

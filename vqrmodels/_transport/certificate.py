@@ -40,6 +40,11 @@ class Certificate:
     def holds(self) -> bool:
         return self.gap <= OPTIMALITY and self.infeasibility <= FEASIBILITY and self.slackness <= 1
 
+    @property
+    def holds_amply(self) -> bool:
+        """Whether it holds by so wide a margin that solving again would gain nothing."""
+        return self.holds and self.infeasibility <= FEASIBILITY / 10 and self.slackness <= 0.01
+
     def __str__(self) -> str:
         return (
             f"duality gap {self.gap:.1e}, constraints off by {self.infeasibility:.1e}, "
@@ -56,7 +61,7 @@ def tie_tolerance(problem: Problem) -> Array:
     return 1e-8 * problem.row_norm * problem.typical_residual + 1e-14 * size
 
 
-def slackness(problem: Problem, plan: Pairs, shortfall: Array) -> float:
+def _slackness(problem: Problem, plan: Pairs, shortfall: Array) -> float:
     """The worst violation of complementary slackness, in multiples of `tie_tolerance`.
 
     `shortfall` is how far each pair of `plan` scores below its row's best. It must be zero for
@@ -82,5 +87,5 @@ def certify(problem: Problem, theta: Array, plan: Pairs, monitor: Monitor) -> Ce
     return Certificate(
         gap=abs(float(gap / problem.weights.sum())),
         infeasibility=float(np.max(violations)),
-        slackness=slackness(problem, plan, shortfall),
+        slackness=_slackness(problem, plan, shortfall),
     )

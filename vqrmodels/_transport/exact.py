@@ -12,7 +12,7 @@ from scipy import sparse
 from vqrmodels._errors import CertificateError
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import canonical, smooth
-from vqrmodels._transport.certificate import certify
+from vqrmodels._transport.certificate import Certificate, certify
 from vqrmodels._transport.duplicates import Duplicates
 from vqrmodels._transport.interior import CUT, Barrier
 from vqrmodels._transport.master import Answer, rebalanced, whole_program
@@ -57,17 +57,17 @@ def solve_exact(
         theta, width = smooth.entropic_warm_start(equal.problem, equal.reduce(start), monitor)
         theta, accuracy, guess = _barrier_refine(equal.problem, theta, width, monitor)
         guess = None if guess is None else equal.restore_plan(guess)
-        answer = generate_columns(problem, equal.restore(theta), accuracy, guess, solve, monitor)
+        theta = equal.restore(theta)
+        answer, certificate = generate_columns(problem, theta, accuracy, guess, solve, monitor)
     else:
         monitor.stage("solving", 5)
-        answer = _refined(problem, _solve_whole(problem, solve), solve, monitor)
+        answer, certificate = _refined(problem, _solve_whole(problem, solve), solve, monitor)
         # About the width at which the smoothing would have stopped.
         width = problem.usual_gap * min(0.1, problem.unknowns / problem.n)
 
     monitor.stage("certifying", 90)
-    theta = problem.space.centred(answer.theta)
+    theta = answer.theta
     plan = answer.plan.support()
-    certificate = certify(problem, theta, plan, monitor)
     if not certificate.holds:
         raise CertificateError(
             f"The backend called its answer optimal, but it is not ({certificate}). "
@@ -106,11 +106,13 @@ def _barrier_refine(
     return theta, width, None
 
 
-def _refined(problem: Problem, answer: Answer, solve: Solve, monitor: Monitor) -> Answer:
+def _refined(
+    problem: Problem, answer: Answer, solve: Solve, monitor: Monitor
+) -> tuple[Answer, Certificate]:
     """The `answer`, solved again in a small box if the backend's tolerances left it just short."""
-    plan = answer.plan.support()
-    if not 1 < certify(problem, answer.theta, plan, monitor).slackness < _NEAR_MISS:
-        return answer
+    certificate = certify(problem, answer.theta, answer.plan.support(), monitor)
+    if not 1 < certificate.slackness < _NEAR_MISS:
+        return answer, certificate
     radius = _NEAR_MISS * 1e-8 * problem.typical_residual
     return generate_columns(problem, answer.theta, radius, None, solve, monitor)
 
@@ -122,4 +124,4 @@ def _solve_whole(problem: Problem, solve: Solve) -> Answer:
     theta = np.zeros(problem.unknowns)
     theta[~problem.pinned] = -solution.duals[: np.count_nonzero(~problem.pinned)]
     plan = pairs.with_values(rebalanced(pairs, solution.values, problem.weights))
-    return Answer(theta, plan, 0.0)
+    return Answer(problem.space.centred(theta), plan, 0.0)

@@ -38,7 +38,7 @@ _CONVERGED = 1e-9  # mu at which the method stops
 _CONVERGED_WITH_TIES = 1e-12
 _ACCURATE = 1e-7  # mu below which the masses show which pairs are optimal
 _NEAR_TIE = 1e-3  # a reduced cost so small that the backend is given the pair
-_PATIENCE = 20  # steps at the end that gain nothing
+_PATIENCE = 20  # steps
 
 _MAX_CORRECTORS = 3
 _LONG_STEP = 0.8  # of a full one; it needs no corrector
@@ -144,7 +144,7 @@ class CentralPath:
 
     def run(self) -> tuple[Answer, bool]:
         """Return the last iterate, and whether it is accurate."""
-        history: list[float] = []  # the last values of mu
+        misses = []
         for step in range(_MAX_STEPS):
             self._monitor.stage("screening", 50 + 25 * step / (step + 10))
             before = self._mu
@@ -154,9 +154,8 @@ class CentralPath:
                 break
             if infeasibility < _FEASIBLE and self._has_converged(before):
                 break
-            # If the candidates cannot quite meet the targets, mu comes to rest short of its goal.
-            history = [*history[-_PATIENCE:], self._mu]
-            if len(history) > _PATIENCE and max(history) < 1.01 * min(history):
+            misses.append(infeasibility)
+            if _is_stuck(misses):
                 break
         answer = self._master.answer(self._z, self._v)
         accurate = self._mu < _ACCURATE and answer.unmet < _FEASIBLE
@@ -260,6 +259,16 @@ class CentralPath:
         thousands of widths away.
         """
         return max(self._trust_radius, 10 * float(self._space.norms(step).max()))
+
+
+def _is_stuck(misses: list[float]) -> bool:
+    """Whether a target has long been missed by the same fraction of a row.
+
+    The candidates then cannot meet it. A larger miss may just be far from the optimum.
+    """
+    recent = misses[-_PATIENCE:]
+    is_steady = len(misses) > _PATIENCE and max(recent) < 1.01 * min(recent)
+    return is_steady and _FEASIBLE < recent[-1] < 1
 
 
 def _least_target(mu: float, infeasibility: float) -> float:

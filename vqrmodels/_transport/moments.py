@@ -8,12 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from vqrmodels._chunks import chunks
 from vqrmodels._transport.cholesky import packing
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import outer_by_row
 from vqrmodels._types import Array
-
-_CACHED_NUMBERS = 60_000  # in the larger factor of one matrix product
 
 
 def sum_of_packed(packed: Array, places: Array, left: Array, right: Array) -> Array:
@@ -36,7 +35,7 @@ def sum_of_packed(packed: Array, places: Array, left: Array, right: Array) -> Ar
 
 
 def sum_through_points(t: Pairs, basis: Array, x: Array) -> Array:
-    """The sum over the rows of `t` of ``M_i kron x_i x_i'``, at a cost per pair of one function each.
+    """The sum over the rows of `t` of ``M_i kron x_i x_i'``, without forming any M_i.
 
     Let h be a row's heaviest point, T the sum of its t, and f_k the functions at point k. With
     ``e = sum_k t_k (f_k - f_h)``, M is the symmetric part of
@@ -58,14 +57,12 @@ def sum_through_points(t: Pairs, basis: Array, x: Array) -> Array:
     products = x[:, first] * x[:, second]
 
     sums = np.zeros((len(first) * r, r))
-    height = max(_CACHED_NUMBERS // len(sums), 128)
     by_point = t.sum_by_point(signed, products, m)
     used = np.flatnonzero(by_point.any(axis=1))
-    for start in range(0, len(used), height):
-        points = used[start : start + height]
+    for part in chunks(len(used), 2 * len(sums), in_cache=True, at_least=128):
+        points = used[part]
         sums += outer_by_row(by_point[points], basis[points]).T @ basis[points]
-    for start in range(0, len(x), height):
-        rows = slice(start, min(start + height, len(x)))
+    for rows in chunks(len(x), 2 * len(sums), in_cache=True, at_least=128):
         some = t.with_values(signed).between(rows.start, rows.stop)
         e = some.sum_by_row(some.values, basis)
         partner = 2 * basis[t.cells[heaviest[rows]]] + e / totals[rows, None]

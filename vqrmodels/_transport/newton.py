@@ -17,7 +17,7 @@ _RADIUS_GROWTH = 3.0
 _ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
 _MAX_BACKTRACKS = 10
 # A last step that moves no unit by more than so many widths is taken on trust, to spare a sweep.
-_TRUSTED_STEP = 2.0
+_TRUSTED_STEP = 6.0
 
 
 class Descent(NamedTuple):

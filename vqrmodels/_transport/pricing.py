@@ -13,7 +13,7 @@ import numpy as np
 
 from vqrmodels._linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.certificate import FEASIBILITY, certify, slackness, tie_tolerance
+from vqrmodels._transport.certificate import FEASIBILITY, Certificate, certify, tie_tolerance
 from vqrmodels._transport.master import Answer, Compact, Master, rebalanced
 from vqrmodels._transport.pairs import Pairs, join
 from vqrmodels._transport.problem import Problem
@@ -37,7 +37,7 @@ def generate_columns(
     guess: Pairs | None,
     solve: Solve,
     monitor: Monitor,
-) -> Answer:
+) -> tuple[Answer, Certificate]:
     """Solve on the backend near `theta`, adding pairs and moving the box until neither is needed.
 
     This alone reaches the optimum from anywhere: each round adds a pair or lowers the dual value.
@@ -57,7 +57,7 @@ def generate_columns(
             candidates = _within(problem, guess, theta, cut, monitor)
         else:
             # The other tied pairs would cost the backend time, and can gain it nothing.
-            theta = exactly_tied(problem, guess, theta, monitor)
+            theta = problem.space.centred(exactly_tied(problem, guess, theta, monitor))
             candidates = guess = vertex
 
     refinements = 0
@@ -67,17 +67,24 @@ def generate_columns(
         compact = Compact(master, None if guess is None else _expected(master, guess))
         answer = compact.answer(solve(compact.program))
         moved = np.max(np.abs(answer.theta - theta)) / radius
+        answer = replace(answer, theta=problem.space.centred(answer.theta))
+        certificate = certify(problem, answer.theta, answer.plan.support(), monitor)
+        if certificate.holds_amply:
+            break
         if moved > 1.01 or radius > _MAX_RADIUS:
-            # Optimal duals stay in the box, so the backend is wrong. The certificate will say so.
+            # Optimal duals stay in the box, so the backend is wrong, as the certificate says.
             break
 
         # Pricing: does any row have a better pair than all its candidates?
         near = screen(problem, answer.theta, cut, monitor)
         lead = overtaken(problem, answer.theta, candidates, near)
         overlooked = lead > tie_tolerance(problem) / 100
-        if overlooked.any() and vertex is not None and _is_proof(problem, theta, answer, monitor):
+        if overlooked.any() and vertex is not None:
             # The backend saw few of the tied pairs, so its duals need not keep the others tied.
-            return replace(answer, theta=theta)
+            # Ours may prove its plan optimal all the same.
+            proof = certify(problem, theta, answer.plan.support(), monitor)
+            if proof.holds and proof.slackness < 0.5:
+                return replace(answer, theta=theta), proof
         if overlooked.any():
             better = overlooked[near.rows] & (near.values < lead[near.rows] / 2)
             candidates = candidates.union(near.where(better), problem.m)
@@ -85,7 +92,7 @@ def generate_columns(
             # The box binds, and slack meets the targets: move it, and widen it.
             theta = answer.theta
             radius *= 4
-        elif refinements < _MAX_REFINEMENTS and _lacks_digits(problem, answer):
+        elif refinements < _MAX_REFINEMENTS and certificate.slackness > 0.1:
             # Iterative refinement. A backend's error is in proportion to the box, so after that
             # has grown, a small box around the answer adds digits.
             theta = answer.theta
@@ -94,30 +101,13 @@ def generate_columns(
         else:
             break
         guess = answer.plan
-    return answer
+    return answer, certificate
 
 
 def _within(problem: Problem, guess: Pairs, theta: Array, cut: Array, monitor: Monitor) -> Pairs:
     """The pairs of `guess` within `cut` of their row's best."""
     blocks = sweep_candidates(problem, guess, theta, cut, lambda rows, pairs, best: pairs, monitor)
     return join(blocks)
-
-
-def _is_proof(problem: Problem, theta: Array, answer: Answer, monitor: Monitor) -> bool:
-    """Whether `theta` shows that the plan of `answer` is optimal, with room for rounding."""
-    certificate = certify(problem, theta, answer.plan.support(), monitor)
-    return certificate.holds and certificate.slackness < 0.5
-
-
-def _lacks_digits(problem: Problem, answer: Answer) -> bool:
-    """Whether the certificate's slackness would be above a tenth of its limit.
-
-    Pricing has just shown that each row's best pair is a candidate, so no sweep is needed.
-    """
-    plan = answer.plan
-    scores = problem.scores(plan, answer.theta)
-    shortfall = plan.per_row(scores, np.maximum)[plan.rows] - scores
-    return slackness(problem, plan, shortfall) > 0.1
 
 
 def _expected(master: Master, plan: Pairs) -> Array:

@@ -75,6 +75,10 @@ class Problem:
         weights = own if weights is None else weights
         return replace(self, y=y, x=x, shifts=shifts, groups=groups, weights=weights)
 
+    def without_effects(self) -> Problem:
+        """The problem without its fixed effects, whose unknowns are the last."""
+        return replace(self, groups=self.groups[:, :0], space=replace(self.space, levels=()))
+
     # The linear map from the unknowns to the pairs, and its transpose
 
     @cached_property

@@ -99,7 +99,7 @@ def entropic_warm_start(
         if start is None and space.levels:
             # The wide stages leave fixed effects at their trend, and so can use subsamples.
             width = max(width / _NARROWING, narrowest)
-            plain = replace(problem, groups=problem.groups[:, :0], space=replace(space, levels=()))
+            plain = problem.without_effects()
             theta[: space.dense_size] = entropic_warm_start(plain, None, monitor, width)[0]
         elif start is None:
             monitor.stage("smoothing", 1)

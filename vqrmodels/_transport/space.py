@@ -59,8 +59,9 @@ class Space:
         return sum(self.levels)
 
     @property
-    def is_coarse_block(self) -> bool:
-        return not (self.free or self.shifts or self.levels) and len(self.curved) == 1 and self.slope_unit < 4
+    def is_one_block(self) -> bool:
+        """Whether all the terms have their potentials in one subspace, as without shifts."""
+        return not (self.shifts or self.levels) and bool(self.free) + len(self.curved) == 1
 
     @property
     def eliminated_levels(self) -> int:

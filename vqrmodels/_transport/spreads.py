@@ -38,7 +38,7 @@ class EqualSpreads:
         self.spreads = np.ones(problem.n)
         self._mixing: Array | None = None
         space = problem.space
-        if problem.shifted or bool(space.free) + len(space.curved) > 1 or space.varying == 1:
+        if not space.is_one_block or space.varying == 1:
             return
         some = problem.take(evenly_spaced(problem.n, _ENOUGH_ROWS))
         lengths = np.linalg.norm(some.y, axis=1)
