@@ -16,8 +16,8 @@ _FIRST_RADIUS = 16.0  # of the trust region, in widths
 _RADIUS_GROWTH = 3.0
 _ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
 _MAX_BACKTRACKS = 10
-# A last step that moves no unit by more than so many widths is taken on trust, to spare a sweep.
-_TRUSTED_STEP = 6.0
+_TRUSTED_STEP = 6.0  # widths, with at least so many rows for each unknown:
+_AMPLE_ROWS = 30
 
 
 class Descent(NamedTuple):
@@ -47,6 +47,7 @@ def newton(state: Evaluation, tolerance: float, limit: int) -> Descent:
     capacity = space.by_unit(problem.capacity) / space.by_unit(np.ones(space.size))
     radius = np.full(len(capacity), _FIRST_RADIUS * max(typical_width, 0.1 * problem.usual_gap))
     least_damping = 1e-9 * capacity / max(typical_width, problem.usual_gap)
+    trusted = _trusted_step(objective)
     direct = False
     for steps in range(1, limit + 1):
         damping = space.by_unknown(least_damping + space.norms(state.gradient) / radius)
@@ -56,7 +57,7 @@ def newton(state: Evaluation, tolerance: float, limit: int) -> Descent:
             free = space.split(step)[0]
             free -= np.median(free, axis=0)
         decrement = -float(step @ state.gradient)
-        if decrement < tolerance and space.movement(step) < _TRUSTED_STEP * typical_width:
+        if decrement < tolerance and space.movement(step) < trusted:
             return Descent(state.theta + step, state.contested, steps, finished=True)
         trial = state.moved(step)
 
@@ -76,6 +77,17 @@ def newton(state: Evaluation, tolerance: float, limit: int) -> Descent:
             return Descent(trial.theta, trial.contested, steps, finished=True)
         state = trial
     return Descent(state.theta, state.contested, limit, finished=False)
+
+
+def _trusted_step(objective: Objective) -> float:
+    """The longest last step that is taken without checking it, which spares a sweep.
+
+    It is a few widths of the most sensitive row. It is less where each unknown has few rows, since
+    their errors from the quadratic model do not then average out.
+    """
+    problem = objective.problem
+    ample = min(problem.n / (_AMPLE_ROWS * problem.unknowns), 1.0)
+    return _TRUSTED_STEP * ample / float(np.max(objective.rows.row_norm / objective.width))
 
 
 def _direction(state: Evaluation, damping: Array, direct: bool) -> tuple[Array, bool]:
