@@ -46,8 +46,9 @@ def test_both_passes_give_the_objective_and_its_gradient(kind, dense_share, monk
     assert_allclose(
         state.gradient, problem.target - np.einsum("ik,ikj->j", shares, maps), atol=1e-10
     )
-    missed, points, gaps = objective.plan_at(theta)
-    assert_allclose(missed, state.gradient, atol=1e-10)
+    last = entropic.Evaluation(objective, theta, final=True)
+    points, gaps = last.means()
+    assert_allclose(last.gradient, state.gradient, atol=1e-10)
     assert_allclose(points, shares @ problem.points, atol=1e-12)
     below_best = widths[:, None] * (scaled.max(axis=1, keepdims=True) - scaled)
     assert_allclose(gaps, np.sum(shares * below_best, axis=1), atol=1e-11)

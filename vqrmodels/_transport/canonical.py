@@ -54,7 +54,7 @@ _GAP_TOLERANCE = 1e-10  # the error that refinement may leave in a gap, in width
 _MAX_STEPS = 80
 _COMPLEMENTARITY_TOLERANCE = 1e-7
 _STEP_TOLERANCE = 1e-8  # in widths
-_PATIENCE = 4  # steps that are no smaller than an earlier one; they then follow only rounding
+_PATIENCE = 4  # steps that fail to halve the least size so far, and so follow only rounding
 # No product z s may fall below this share of their mean. Without that, the corrector can throw the
 # iterate from one end of a long optimal face to the other, and back, for ever.
 _CENTRALITY = 0.01
@@ -240,7 +240,8 @@ class _QuadraticProgram:
                 break
             if mu < _COMPLEMENTARITY_TOLERANCE:
                 sizes.append(size)
-                if size < _STEP_TOLERANCE or len(sizes) - np.argmin(sizes) > _PATIENCE:
+                best_before = min(sizes[:-_PATIENCE], default=np.inf)
+                if size < _STEP_TOLERANCE or min(sizes) > best_before / 2:
                     break
         return self._v
 

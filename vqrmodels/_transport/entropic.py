@@ -9,9 +9,8 @@ The gradient is what the targets lack when each row shares out its weight by the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,11 +19,9 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs, join
 from vqrmodels._transport.problem import Problem
-from vqrmodels._transport.softmax import Accuracy, softmax, softmax_shares
+from vqrmodels._transport.softmax import Accuracy, Sums, softmax, softmax_shares, sums_over_all
 from vqrmodels._transport.sweeps import screen, sweep, sweep_all, sweep_candidates
 from vqrmodels._types import Array
-
-T = TypeVar("T")
 
 # If over this share of some rows' pairs count, it is quicker to take all pairs than to pick those.
 _DENSE_SHARE = 0.15
@@ -64,17 +61,6 @@ FINE = Effort(
 )
 
 
-class _Part(NamedTuple):
-    """Some rows' part of the value, of `Problem.received`, and of the curvature in `Softmax`."""
-
-    value: float
-    by_point: Array
-    by_shift: Array
-    contested: int
-    t: Pairs
-    curved: Array
-
-
 class Objective:
     """The entropic objective in which row i has the width `width[i]`, for unknowns near `theta`.
 
@@ -106,64 +92,70 @@ class Objective:
         some = np.arange(problem.n)[evenly_spaced(problem.n, _PROBED_ROWS)]
         return float(screen(problem.take(some), theta, self._cut[some]).counts.mean()) / problem.m
 
-    def sweep(self, theta: Array, work: Callable[[slice, Pairs, Array], T]) -> Iterator[T]:
-        """The quickest pass that gives `work` all the pairs that count."""
+    def sums(self, theta: Array, final: bool = False) -> Iterator[tuple[slice, Sums]]:
+        """Blocks of rows and their sums, by the quickest pass that meets all the pairs that count.
+
+        `final` ones always have the sums by row, and have nothing for the Hessian.
+        """
+        problem = self.rows
+        points = problem.points if final or problem.shifted else None
+
+        def settings(rows: slice) -> tuple[Array, Array, Accuracy]:
+            weights = problem.weights[rows]
+            accuracy = self.effort.accuracy(self.problem, weights, problem.row_norm[rows])
+            return self.width[rows], weights, accuracy._replace(hessian=0.0) if final else accuracy
+
+        def over_all(rows: slice, features: Array, table: Array) -> tuple[slice, Sums]:
+            x = np.ascontiguousarray(problem.x[rows])
+            return rows, sums_over_all(features, table, x, points, *settings(rows))
+
+        def over_near(rows: slice, pairs: Pairs, best: Array) -> tuple[slice, Sums]:
+            soft = softmax(pairs, *settings(rows))
+            by_point = pairs.sum_by_point(soft.amounts, problem.x[rows], problem.m)
+            by_row = np.empty((len(best), 0))
+            if points is not None:
+                gaps = pairs.per_row(soft.amounts * pairs.values)
+                by_row = np.column_stack([pairs.sum_by_row(soft.amounts, points), gaps])
+            maxima = best + soft.excess
+            return rows, Sums(maxima, by_point, by_row, soft.contested, soft.curved, soft.t)
+
         if self._master is not None:
             pairs = self._master.open_pairs
-            return sweep_candidates(self.rows, pairs, theta, self._cut, work, self.monitor)
+            return sweep_candidates(problem, pairs, theta, self._cut, over_near, self.monitor)
         if self._dense:
-            return sweep_all(self.problem, theta, work, self.monitor)
-        return sweep(self.problem, theta, self._cut, work, self.monitor)
-
-    def plan_at(self, theta: Array) -> tuple[Array, Array, Array]:
-        """What the softmax plan lacks of the targets, and each row's mean point and mean gap."""
-        missed = self.target.copy()
-        points = np.empty(self.rows.y.shape)
-        gaps = np.empty(self.rows.n)
-
-        def block(rows: slice, pairs: Pairs, best: Array) -> Array:
-            part = self.rows.take(rows)
-            accuracy = Accuracy(self.effort.value, 0.0)
-            amounts = softmax(pairs, self.width[rows], part.weights, accuracy).amounts
-            points[rows] = pairs.sum_by_row(amounts, part.points) / part.weights[:, None]
-            gaps[rows] = pairs.per_row(amounts * pairs.values) / part.weights
-            return part.totals(pairs, amounts)
-
-        for totals in self.sweep(theta, block):
-            missed -= totals
-        return missed, points, gaps
+            return sweep_all(problem, theta, over_all, self.monitor)
+        return sweep(problem, theta, self._cut, over_near, self.monitor)
 
 
 class Evaluation:
-    """An `Objective`'s value and derivatives at `theta`."""
+    """An `Objective`'s value and derivatives at `theta`.
 
-    def __init__(self, objective: Objective, theta: Array) -> None:
+    A `final` one has `means` in place of `curvature`.
+    """
+
+    def __init__(self, objective: Objective, theta: Array, final: bool = False) -> None:
         self.objective = objective
         self.theta = theta
         self.value = float(objective.target @ theta)
         self.contested = 0
         """The pairs, other than a row's best, that are near enough to it to add to the Hessian."""
         self._near: list[tuple[Pairs, Array]] = []
-        space = objective.problem.space
-        by_point = np.zeros((space.m, space.varying))
-        by_shift = np.zeros((space.shifts + space.groups, space.d))
-        for part in objective.sweep(theta, self._block):
-            self.value += part.value
-            by_point += part.by_point
-            by_shift += part.by_shift
-            self.contested += part.contested
-            self._near.append((part.t, part.curved))
-        self.gradient = objective.target - space.collect(by_point, by_shift)
+        problem = objective.rows
+        by_point = np.zeros((problem.m, problem.space.varying))
+        by_row = []
+        for rows, sums in objective.sums(theta, final):
+            self.value += float(problem.weights[rows] @ sums.maxima)
+            by_point += sums.by_point
+            by_row.append(sums.by_row)
+            self.contested += sums.contested
+            self._near.append((sums.t, sums.curved))
+        self._by_row = np.vstack(by_row)
+        self.gradient = objective.target - problem.collect(by_point, self._by_row[:, :-1])
 
-    def _block(self, rows: slice, pairs: Pairs, best: Array) -> _Part:
-        objective = self.objective
-        part = objective.rows.take(rows)
-        row_norm = objective.rows.row_norm[rows]
-        accuracy = objective.effort.accuracy(objective.problem, part.weights, row_norm)
-        soft = softmax(pairs, objective.width[rows], part.weights, accuracy)
-        value = float(part.weights @ (best + soft.excess))
-        received = part.received(pairs, soft.amounts)
-        return _Part(value, *received, soft.contested, soft.t, soft.curved)
+    def means(self) -> tuple[Array, Array]:
+        """Each row's mean point and mean gap, under its softmax."""
+        means = self._by_row / self.objective.rows.weights[:, None]
+        return means[:, :-1], means[:, -1]
 
     def curvature(self) -> tuple[Pairs, Array]:
         """The t of `BlockHessian` for the rows that have several near pairs, and those rows.

@@ -38,7 +38,7 @@ _CONVERGED = 1e-9  # mu at which the method stops
 _CONVERGED_WITH_TIES = 1e-12
 _ACCURATE = 1e-7  # mu below which the masses show which pairs are optimal
 _NEAR_TIE = 1e-3  # a reduced cost so small that the backend is given the pair
-_PATIENCE = 20  # steps
+_PATIENCE = 30  # steps
 
 _MAX_CORRECTORS = 3
 _LONG_STEP = 0.8  # of a full one; it needs no corrector
@@ -136,6 +136,7 @@ class CentralPath:
         self._s = s
         self._v = np.zeros(len(master.theta))
         self._trust_radius = _FIRST_TRUST_RADIUS
+        self._misses: list[float] = []  # at each step with these candidates
 
     @property
     def _mu(self) -> float:
@@ -144,7 +145,6 @@ class CentralPath:
 
     def run(self) -> tuple[Answer, bool]:
         """Return the last iterate, and whether it is accurate."""
-        misses = []
         for step in range(_MAX_STEPS):
             self._monitor.stage("screening", 50 + 25 * step / (step + 10))
             before = self._mu
@@ -154,8 +154,8 @@ class CentralPath:
                 break
             if infeasibility < _FEASIBLE and self._has_converged(before):
                 break
-            misses.append(infeasibility)
-            if _is_stuck(misses):
+            self._misses.append(infeasibility)
+            if _is_stuck(self._misses):
                 break
         answer = self._master.answer(self._z, self._v)
         accurate = self._mu < _ACCURATE and answer.unmet < _FEASIBLE
@@ -262,13 +262,12 @@ class CentralPath:
 
 
 def _is_stuck(misses: list[float]) -> bool:
-    """Whether a target has long been missed by the same fraction of a row.
+    """Whether the worst miss of a target is a fraction of a row, and has long stopped falling.
 
-    The candidates then cannot meet it. A larger miss may just be far from the optimum.
+    The candidates then cannot meet the targets. A larger miss may just be far from the optimum.
     """
-    recent = misses[-_PATIENCE:]
-    is_steady = len(misses) > _PATIENCE and max(recent) < 1.01 * min(recent)
-    return is_steady and _FEASIBLE < recent[-1] < 1
+    best_before = min(misses[:-_PATIENCE], default=np.inf)
+    return _FEASIBLE < best_before < 1 and min(misses) > 0.99 * best_before
 
 
 def _least_target(mu: float, infeasibility: float) -> float:
@@ -398,4 +397,5 @@ class Barrier(CentralPath):
         new_masses = np.minimum(mu / self._s, _NEW_PAIR_SHARE * master.rows.weights[pairs.rows])
         self._z = np.where(masses > 0, masses, new_masses)
         self._v = np.zeros(len(self._v))
+        self._misses = []
         self._master = master

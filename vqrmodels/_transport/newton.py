@@ -9,7 +9,7 @@ import numpy as np
 from vqrmodels._chunks import evenly_spaced
 from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.conjugate import HessianProduct
-from vqrmodels._transport.entropic import Evaluation
+from vqrmodels._transport.entropic import Evaluation, Objective
 from vqrmodels._types import Array
 
 _FIRST_RADIUS = 16.0  # of the trust region, in widths

@@ -112,17 +112,6 @@ class Pairs:
         return out
 
 
-@dataclass(frozen=True)
-class AllPairs(Pairs):
-    """Every row with every point. Its sums are matrix products, which are several times quicker."""
-
-    def sum_by_point(self, amounts: Array, x: Array, m: int) -> Array:
-        return amounts.reshape(-1, m).T @ x
-
-    def sum_by_row(self, amounts: Array, table: Array) -> Array:
-        return amounts.reshape(-1, len(table)) @ table
-
-
 def starts_of(counts: Array) -> Array:
     """The running totals of `counts`, from zero."""
     starts = np.zeros(len(counts) + 1, np.int64)

@@ -94,18 +94,20 @@ class Problem:
             offsets += slopes[count:].take(levels, axis=0)
         return offsets
 
-    def received(self, pairs: Pairs, amounts: Array) -> tuple[Array, Array]:
-        """What each point receives of x, and each shift of the points, for `Space.collect`."""
+    def collect(self, by_point: Array, by_row: Array) -> Array:
+        """What each constraint receives, from the points' sums of x and the rows' sums of points.
+
+        `by_row` is read only if there are shifts.
+        """
         by_shift = [np.empty((0, self.space.d))]
-        if self.shifted:
-            by_row = pairs.sum_by_row(amounts, self.points)
-            by_shift += [self.shifts.T @ by_row] if self.space.shifts else []
-            by_shift += [self.indicators.T @ by_row] if self.space.levels else []
-        return pairs.sum_by_point(amounts, self.x, self.m), np.vstack(by_shift)
+        by_shift += [self.shifts.T @ by_row] if self.space.shifts else []
+        by_shift += [self.indicators.T @ by_row] if self.space.levels else []
+        return self.space.collect(by_point, np.vstack(by_shift))
 
     def totals(self, pairs: Pairs, amounts: Array) -> Array:
         """What each constraint receives when each pair carries its amount."""
-        return self.space.collect(*self.received(pairs, amounts))
+        by_row = pairs.sum_by_row(amounts, self.points) if self.shifted else np.empty(0)
+        return self.collect(pairs.sum_by_point(amounts, self.x, self.m), by_row)
 
     def charges(self, pairs: Pairs, theta: Array) -> Array:
         """What `theta` takes off each pair's score: the transpose of `totals`."""

@@ -52,7 +52,7 @@ _CONTESTED_PER_UNKNOWN = 6
 _CONTESTED_PER_ROW = 1 / 8
 # It also ends when a stage keeps this share of them. Those are exact ties, from an outcome in whole
 # units or a mass at zero. No width resolves them, and narrower stages only slow Newton's method.
-_TIED_SHARE = 0.5
+_TIED_SHARE = 0.7
 # Nearly collinear outcomes look the same, until the width is this share of their `_thinnest_gap`.
 _RESOLVED = 0.25
 _COLLINEAR = 1e-5  # of the typical residual; a smaller spread counts as an exact tie
@@ -161,13 +161,14 @@ def solve_entropic(
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
         tolerance = 1e-17 * problem.n * width
         theta = newton(Evaluation(objective, theta), tolerance, _MAX_FINAL_STEPS).theta
-        missed, points, gaps = objective.plan_at(theta)
-        error = scaled.miss(missed)
+        last = Evaluation(objective, theta, final=True)
+        error = scaled.miss(last.gradient)
     if not error < FEASIBILITY:
         raise SolverError(
             f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
             "Use a larger epsilon, or method='exact'."
         )
+    points, gaps = last.means()
     theta = problem.space.centred(equal.restore(theta) + problem.mass_offset(width))
     return theta, points, float(scaled.weights @ gaps) / problem.n
 

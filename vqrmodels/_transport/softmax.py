@@ -15,8 +15,11 @@ from vqrmodels._types import Array
 # Park and Miller's generator. Which pairs it samples changes the number of Newton steps, and not
 # where they end.
 _MULTIPLIER = 48271
+_TILE_MULTIPLIER = 16807  # their earlier one, which starts each tile of rows elsewhere
 _MODULUS = 2**31 - 1
 _RUN = 32  # pairs, which the sampling skips together if it takes none of them
+_TILE_PAIRS = 2048
+_MAGNITUDE = 2**63 - 1  # the bits of a float, but for its sign
 
 
 class Accuracy(NamedTuple):
@@ -50,6 +53,26 @@ class Softmax(NamedTuple):
     t: Pairs
 
 
+class Sums(NamedTuple):
+    """A `Softmax` whose amounts have been summed.
+
+    Attributes
+    ----------
+    maxima : each row's soft maximum.
+    by_point : what each point receives of the rows' x.
+    by_row : what each row receives of the points' coordinates, and then of its pairs' gaps. It has
+        no columns if no points were given.
+    contested, curved, t : as in `Softmax`.
+    """
+
+    maxima: Array
+    by_point: Array
+    by_row: Array
+    contested: int
+    curved: Array
+    t: Pairs
+
+
 def softmax(pairs: Pairs, width: Array, weights: Array, accuracy: Accuracy) -> Softmax:
     """Share out each row's weight over its `pairs`, which carry their gaps."""
     amounts = np.empty(len(pairs.cells))
@@ -58,16 +81,54 @@ def softmax(pairs: Pairs, width: Array, weights: Array, accuracy: Accuracy) -> S
     cells = np.empty(len(pairs.cells), np.int32)
     t = np.empty(len(pairs.cells))
     by_row = width, weights, np.full(len(width), accuracy.sampled)
-    # The same sample at every Newton step would repeat its error, in its worst direction.
-    seed = 1 + zlib.crc32(pairs.values[:64].tobytes()) % (_MODULUS - 1)
-    settings = seed, accuracy.value, accuracy.hessian
+    settings = _seed(pairs.values), accuracy.value, accuracy.hessian
     outputs = amounts, excess, counts, cells, t
     contested = _softmax(pairs.starts, pairs.cells, pairs.values, *by_row, *settings, *outputs)
+    return Softmax(amounts, excess, contested, *_curved_rows(counts, cells, t))
+
+
+def sums_over_all(
+    features: Array,
+    table: Array,
+    x: Array,
+    points: Array | None,
+    width: Array,
+    weights: Array,
+    accuracy: Accuracy,
+) -> Sums:
+    """The softmax of the scores ``features @ table.T``, which are never all held at once.
+
+    Where many pairs count, that is quicker than picking them out.
+    """
+    n, p = x.shape
+    m = len(table)
+    # `_add_product` needs these zeros.
+    columns = np.zeros((table.shape[1] + -table.shape[1] % 4, m))
+    columns[: table.shape[1]] = table.T
+    by_point = np.zeros((p + p % 2, m))
+    axes = np.empty((0, m)) if points is None else np.ascontiguousarray(points.T)
+    by_row = np.empty((n, 0 if points is None else len(axes) + 1))
+    maxima = np.empty(n)
+    counts = np.empty(n, np.int64)
+    cells = np.empty(n * m, np.int32)
+    t = np.empty(n * m)
+    given = features, columns, x, axes, width, weights, np.full(n, accuracy.sampled)
+    settings = _seed(table[m // 2] * features[0]), accuracy.value, accuracy.hessian
+    contested = _sum_over_all(*given, *settings, maxima, by_point, by_row, counts, cells, t)
+    return Sums(maxima, by_point[:p].T, by_row, contested, *_curved_rows(counts, cells, t))
+
+
+def _seed(values: Array) -> int:
+    """The same sample at every Newton step would repeat its error, in its worst direction."""
+    return 1 + zlib.crc32(values[:64].tobytes()) % (_MODULUS - 1)
+
+
+def _curved_rows(counts: Array, cells: Array, t: Array) -> tuple[Array, Pairs]:
+    """The mask of the rows that have any pairs in the Hessian, and those pairs."""
     curved = counts > 0
     starts = starts_of(counts[curved])
     used = starts[-1]
-    kept = Pairs(starts, cells[:used].copy(), t[:used].copy())
-    return Softmax(amounts, excess, contested, curved, kept)
+    return curved, Pairs(starts, cells[:used].copy(), t[:used].copy())
 
 
 def softmax_shares(pairs: Pairs, width: Array, depth: float) -> Array:
@@ -161,6 +222,121 @@ def _softmax(
         for j in range(first, last):
             amounts[j] *= share
     return contested
+
+
+@kernel
+def _sum_over_all(
+    features: Array,
+    columns: Array,
+    x: Array,
+    axes: Array,
+    width: Array,
+    weights: Array,
+    sampled: Array,
+    draw: int,
+    depth: float,
+    hessian_depth: float,
+    maxima: Array,
+    by_point: Array,
+    by_row: Array,
+    counts: Array,
+    out_cells: Array,
+    t: Array,
+) -> int:
+    """Fill the last six arrays for `sums_over_all`, in tiles of rows that stay in the cache."""
+    m = columns.shape[1]
+    height = 4 * max(_TILE_PAIRS // (4 * m), 1)
+    starts = np.arange(height + 1) * m
+    cells = (np.arange(height * m) % m).astype(np.int32)
+    tile = np.zeros((height, len(columns)))
+    terms = np.zeros((len(by_point), height))
+    gaps = np.empty((height, m))
+    amounts = np.zeros((height, m))
+    excess = np.empty(height)
+    contested = 0
+    used = 0
+    for first in range(0, len(x), height):
+        count = min(height, len(x) - first)
+        rows = slice(first, first + count)
+        for r in range(height):
+            for j in range(features.shape[1]):
+                tile[r, j] = features[first + r, j] if r < count else 0.0
+            for a in range(x.shape[1]):
+                terms[a, r] = x[first + r, a] if r < count else 0.0
+            for k in range(m):
+                gaps[r, k] = 0.0
+        _add_product(tile, columns, gaps)
+        for r in range(count):
+            best = _largest(gaps[r])
+            maxima[first + r] = best
+            for k in range(m):
+                gaps[r, k] = best - gaps[r, k]
+
+        draw = draw * _TILE_MULTIPLIER % _MODULUS
+        contested += _softmax(
+            starts,
+            cells,
+            gaps.reshape(-1),
+            width[rows],
+            weights[rows],
+            sampled[rows],
+            draw,
+            depth,
+            hessian_depth,
+            amounts.reshape(-1),
+            excess,
+            counts[rows],
+            out_cells[used:],
+            t[used:],
+        )
+
+        _add_product(terms, amounts, by_point)
+        for r in range(count):
+            maxima[first + r] += excess[r]
+            used += counts[first + r]
+            for c in range(by_row.shape[1]):
+                by_row[first + r, c] = _dot(amounts[r], axes[c] if c < len(axes) else gaps[r])
+    return contested
+
+
+@kernel
+def _add_product(left: Array, right: Array, out: Array) -> None:
+    """Add ``left @ right`` to `out`, for rows in twos and columns of `left` in fours.
+
+    With so few columns, the BLAS would spend longer packing its operands than multiplying them.
+    """
+    for i in range(0, len(left), 2):
+        one = out[i]
+        two = out[i + 1]
+        for j in range(0, len(right), 4):
+            a0, a1, a2, a3 = left[i, j], left[i, j + 1], left[i, j + 2], left[i, j + 3]
+            b0, b1 = left[i + 1, j], left[i + 1, j + 1]
+            b2, b3 = left[i + 1, j + 2], left[i + 1, j + 3]
+            for k in range(right.shape[1]):
+                t0, t1, t2, t3 = right[j, k], right[j + 1, k], right[j + 2, k], right[j + 3, k]
+                one[k] = one[k] + a0 * t0 + a1 * t1 + a2 * t2 + a3 * t3
+                two[k] = two[k] + b0 * t0 + b1 * t1 + b2 * t2 + b3 * t3
+
+
+@kernel
+def _largest(values: Array) -> float:
+    """Integer maxima vectorise, and floating ones do not.
+
+    Floats are in the same order as their bits, once negative ones have all but their sign flipped.
+    """
+    high = -_MAGNITUDE
+    bits = values.view(np.int64)
+    for k in range(len(bits)):
+        high = max(high, bits[k] ^ (bits[k] >> 63 & _MAGNITUDE))
+    return np.int64(high ^ (high >> 63 & _MAGNITUDE)).view(np.float64)
+
+
+@partial(kernel, reorder=True)
+def _dot(left: Array, right: Array) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += left[k] * right[k]
+    return total
 
 
 @kernel

@@ -10,7 +10,7 @@ import numpy as np
 from vqrmodels._runtime.compiled import map_blocks
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import kernels
-from vqrmodels._transport.pairs import AllPairs, Pairs, join
+from vqrmodels._transport.pairs import Pairs, join
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
 
@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 _BLOCK_SCORES = 4_000_000  # scores per block of rows: a few milliseconds of work
 _MOST_ROWS = 25_000
-_BLOCK_PAIRS = 250_000  # where all are kept: few enough for the processor's cache
+_BLOCK_PAIRS = 2_000_000  # the same, where every pair enters a softmax
 
 
 def sweep(
@@ -67,22 +67,16 @@ def sweep(
 
 
 def sweep_all(
-    problem: Problem, theta: Array, work: Callable[[slice, Pairs, Array], T], monitor: Monitor
+    problem: Problem, theta: Array, work: Callable[[slice, Array, Array], T], monitor: Monitor
 ) -> Iterator[T]:
-    """As `sweep`, where `work` gets every pair. That is quicker if many of them are near."""
+    """Yield `work(rows, features, table)` for blocks whose scores are ``features @ table.T``."""
     table, slopes = _score_table(problem, theta)
-    m = problem.m
-    height = min(max(_BLOCK_PAIRS // m, 16), problem.n)
-    starts = np.arange(height + 1, dtype=np.int64) * m
-    cells = np.tile(np.arange(m, dtype=np.int32), height)
 
     def block(rows: slice) -> T:
-        scores = np.hstack([_shifted_outcomes(problem, rows, slopes), problem.x[rows]]) @ table.T
-        best = scores.max(axis=1)
-        gaps = np.subtract(best[:, None], scores, out=scores).ravel()
-        return work(rows, AllPairs(starts[: len(best) + 1], cells[: len(gaps)], gaps), best)
+        features = np.hstack([_shifted_outcomes(problem, rows, slopes), problem.x[rows]])
+        return work(rows, features, table)
 
-    for result in map_blocks(block, problem.n, height):
+    for result in map_blocks(block, problem.n, max(_BLOCK_PAIRS // problem.m, 16)):
         monitor.check()
         yield result
 
