@@ -10,7 +10,7 @@ The gradient is what the targets lack when each row shares out its weight by the
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from vqrmodels._types import Array
 # If over this share of some rows' pairs count, it is quicker to take all pairs than to pick those.
 _DENSE_SHARE = 0.15
 _PROBED_ROWS = 32
+_FEW_PAIRS = 50_000
+_FULL_DEPTH = 32.0  # widths, beyond which a share is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,16 @@ class Effort:
     iterations: int = 30
     direct: bool = False
 
+    def deepened_if_small(self, problem: Problem) -> Effort:
+        """This effort, with the faint pairs counted too if all pairs cost little.
+
+        With fewer rows than points, some points rest on faint pairs alone. Without their curvature,
+        Newton's method overshoots there again and again.
+        """
+        if problem.n * problem.m > _FEW_PAIRS:
+            return self
+        return replace(self, value=_FULL_DEPTH, hessian=_FULL_DEPTH)
+
     def accuracy(self, problem: Problem, weights: Array, row_norm: Array) -> Accuracy:
         """The accuracy for some rows of `problem`, which share the sample by their leverage."""
         budget = self.pairs_per_unknown * problem.unknowns / problem.n
@@ -57,7 +69,7 @@ class Effort:
 
 ROUGH = Effort(value=10.0, hessian=6.0, pairs_per_unknown=400)
 FINE = Effort(
-    value=32.0, hessian=10.0, pairs_per_unknown=1000, step=0.01, iterations=200, direct=True
+    value=_FULL_DEPTH, hessian=10.0, pairs_per_unknown=1000, step=0.01, iterations=200, direct=True
 )
 
 

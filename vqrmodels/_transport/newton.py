@@ -14,6 +14,7 @@ from vqrmodels._types import Array
 
 _FIRST_RADIUS = 16.0  # of the trust region, in widths
 _RADIUS_GROWTH = 3.0
+_LEEWAY = 30.0  # no radius is more than this times the longest step just taken
 _ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
 _MAX_BACKTRACKS = 10
 _TRUSTED_STEP = 6.0  # widths, with at least so many rows for each unknown:
@@ -71,7 +72,8 @@ def newton(state: Evaluation, tolerance: float, limit: int) -> Descent:
 
         taken = np.maximum(space.norms(trial.theta - state.theta), typical_width)
         shrunk = np.minimum(radius, _RADIUS_GROWTH * taken) / 2
-        radius = np.where(overshot, shrunk, radius * (_RADIUS_GROWTH if accepted else 1.0))
+        grown = np.minimum(radius * (_RADIUS_GROWTH if accepted else 1.0), _LEEWAY * taken.max())
+        radius = np.where(overshot, shrunk, grown)
         # After a shortened step, more of the decrement is still to be gained.
         if trial is state or decrement < tolerance * (1 if accepted else 0.3):
             return Descent(trial.theta, trial.contested, steps, finished=True)

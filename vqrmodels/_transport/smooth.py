@@ -156,7 +156,7 @@ def solve_entropic(
         theta = _narrowed(scaled, theta, widths, final, monitor)
 
     monitor.stage("smoothing", 60)
-    objective = Objective(scaled, theta, final, FINE, monitor)
+    objective = Objective(scaled, theta, final, FINE.deepened_if_small(scaled), monitor)
     error = np.inf
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
         tolerance = 1e-17 * problem.n * width
@@ -182,12 +182,12 @@ def _narrowed(
     the others. Newton's method converges slowly from a solution in which even one row was much
     wider.
     """
-    effort = replace(ROUGH, direct=True)
+    effort = replace(ROUGH, direct=True).deepened_if_small(problem)
     while (widths > final).any():
         objective = Objective(problem, theta, np.maximum(widths, final), effort, monitor)
         # Only a few unknowns may be in play, so these stages are solved more closely.
         tolerance = _tolerance(problem, 0.02 * problem.unknowns, float(np.median(objective.width)))
-        descent = newton(Evaluation(objective, theta), tolerance, _MAX_STAGE_STEPS)
+        descent = newton(Evaluation(objective, theta), tolerance, _MAX_FINAL_STEPS)
         theta = descent.theta
         # After a stage that had little to do, the next one is skipped.
         widths = widths / _FINAL_NARROWING ** (2 if descent.steps <= 2 else 1)
