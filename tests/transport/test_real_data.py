@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
-from benchmarks import whole_lp
+from benchmarks import awkward, whole_lp
 from tests.transport.test_safeguards import calls, one_outcome, pairs_of
 from vqrmodels import VQR, datasets
 from vqrmodels._runtime.monitor import Monitor
@@ -169,3 +169,9 @@ def test_the_choice_of_potentials_stops_when_its_steps_follow_only_rounding(monk
     y = np.random.default_rng(0).normal(size=(32, 2))
     VQR(y, np.ones((32, 1)), grid=4).fit(cov_type="none")
     assert 0 < len(steps) < 40
+
+
+@pytest.mark.parametrize("seed", [20003, 22567, 22805])
+def test_an_entropic_fit_converges_with_far_fewer_rows_than_points(seed):
+    result = awkward.problem(seed, 3000).model().fit(method="entropic", cov_type="none")
+    assert whole_lp.violations(result)[0] < 1e-6

@@ -32,6 +32,7 @@ from vqrmodels._types import Array
 _FIRST_WIDTH = 0.5  # of the usual gap, on each grid
 _NARROWING = 4  # the ratio of one stage's width to the next one's
 _FINAL_NARROWING = 3  # the same, on the way from the warm start to an entropic fit
+_SPARSE = 8.0  # the rows' gaps over the points', beyond which the points' are no guide
 _MAX_STAGES = 16
 _MAX_STAGE_STEPS = 25
 _MAX_FINAL_STEPS = 300
@@ -151,7 +152,7 @@ def solve_entropic(
 
     theta = equal.reduce(start)
     if theta is None:
-        theta, reached = entropic_warm_start(scaled, None, monitor, width)
+        theta, reached = _entropic_start(scaled, width, monitor)
         widths = _row_widths(scaled, reached) / _FINAL_NARROWING
         theta = _narrowed(scaled, theta, widths, final, monitor)
 
@@ -171,6 +172,18 @@ def solve_entropic(
     points, gaps = last.means()
     theta = problem.space.centred(equal.restore(theta) + problem.mass_offset(width))
     return theta, points, float(scaled.weights @ gaps) / problem.n
+
+
+def _entropic_start(problem: Problem, width: float, monitor: Monitor) -> tuple[Array, float]:
+    """Unknowns near the solution at some width of `width` or more; and that width.
+
+    With far fewer rows than unknowns, the gaps between rows are what the first width must bridge,
+    and not those between points. A gap in the scores is the square of a distance.
+    """
+    sparseness = (problem.unknowns / problem.n) ** (2 / problem.space.d)
+    if sparseness > _SPARSE:
+        return _gaussian_start(problem), max(_first_width(problem), width) * sparseness
+    return entropic_warm_start(problem, None, monitor, width)
 
 
 def _narrowed(
