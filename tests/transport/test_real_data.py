@@ -173,5 +173,14 @@ def test_the_choice_of_potentials_stops_when_its_steps_follow_only_rounding(monk
 
 @pytest.mark.parametrize("seed", [20003, 22567, 22805])
 def test_an_entropic_fit_converges_with_far_fewer_rows_than_points(seed):
-    result = awkward.problem(seed, 3000).model().fit(method="entropic", cov_type="none")
-    assert whole_lp.violations(result)[0] < 1e-6
+    problem = awkward.problem(seed, 3000)
+    result = problem.model().fit(method="entropic", cov_type="none")
+    blocks = problem.blocks(result.grid.to_numpy(), result.model.exog.shape[1])
+    assert whole_lp.violations(result, blocks)[0] < 1e-6
+
+
+def test_an_entropic_fit_starts_afresh_if_its_start_leads_nowhere():
+    problem = problem_of(*firms(0, 400))
+    expected = smooth.solve_entropic(problem, 0.05, None, Monitor())[0]
+    far = np.random.default_rng(0).normal(scale=1e25, size=problem.unknowns)
+    assert_allclose(smooth.solve_entropic(problem, 0.05, far, Monitor())[0], expected)

@@ -38,7 +38,7 @@ _CONVERGED = 1e-9  # mu at which the method stops
 _CONVERGED_WITH_TIES = 1e-12
 _ACCURATE = 1e-7  # mu below which the masses show which pairs are optimal
 _NEAR_TIE = 1e-3  # a reduced cost so small that the backend is given the pair
-_PATIENCE = 30  # steps
+_PATIENCE = 30  # steps that come no nearer to the targets, after which the method gives up
 
 _MAX_CORRECTORS = 3
 _LONG_STEP = 0.8  # of a full one; it needs no corrector

@@ -17,8 +17,8 @@ _RADIUS_GROWTH = 3.0
 _LEEWAY = 30.0  # no radius is more than this times the longest step just taken
 _ARMIJO = 0.1  # the share of the promised decrease that a step must achieve
 _MAX_BACKTRACKS = 10
-_TRUSTED_STEP = 6.0  # widths, with at least so many rows for each unknown:
-_AMPLE_ROWS = 30
+_TRUSTED_STEP = 6.0  # widths; see `_trusted_step`
+_AMPLE_ROWS = 30  # for each unknown
 
 
 class Descent(NamedTuple):

@@ -157,14 +157,16 @@ def solve_entropic(
         theta = _narrowed(scaled, theta, widths, final, monitor)
 
     monitor.stage("smoothing", 60)
-    objective = Objective(scaled, theta, final, FINE.deepened_if_small(scaled), monitor)
     error = np.inf
     with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
+        objective = Objective(scaled, theta, final, FINE.deepened_if_small(scaled), monitor)
         tolerance = 1e-17 * problem.n * width
         theta = newton(Evaluation(objective, theta), tolerance, _MAX_FINAL_STEPS).theta
         last = Evaluation(objective, theta, final=True)
         error = scaled.miss(last.gradient)
     if not error < FEASIBILITY:
+        if start is not None:  # a heavy tail can be too far from it
+            return solve_entropic(problem, width, None, monitor)
         raise SolverError(
             f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
             "Use a larger epsilon, or method='exact'."
