@@ -226,3 +226,15 @@ def test_a_stage_that_leaves_its_margin_is_solved_again_on_all_pairs(monkeypatch
     problem = one_outcome(y, m=4)
     theta, width = smooth.entropic_warm_start(problem, None, Monitor())
     assert_allclose(quantiles(problem, theta).ravel(), np.sort(y)[1000:4000:1000], atol=2 * width)
+
+
+@pytest.mark.parametrize(("miss", "pruned"), [(0.1, True), (400.0, False)])
+def test_pairs_are_pruned_only_once_the_targets_are_nearly_met(monkeypatch, miss, pruned):
+    """A small mu alone would drop a mass at zero's tied pairs, which the optimum needs."""
+    barrier = interior.Barrier(one_outcome(np.linspace(1, 2, 10), m=3), np.zeros(3), 1.0, Monitor())
+    barrier._prunes = True
+    barrier._s *= 1e-4
+    barrier._misses = [miss]
+    prunings = calls(monkeypatch, interior.Barrier, "_pruned_candidates")
+    barrier._dual_step(np.zeros(3), np.zeros(len(barrier._s)), 1.0, 1e-4)
+    assert bool(prunings) == pruned

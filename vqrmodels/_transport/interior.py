@@ -53,6 +53,7 @@ _MAX_BACKTRACKS = 8
 _CHECKS = (3e-3, 1e-6)
 # Pruning costs a sweep, so it is done only if a factorisation takes this many sweeps' operations.
 _PRUNING_PAYS = 20
+_NEARLY_FEASIBLE = 5.0  # rows
 _LEAST_CUT = 0.3  # widths
 # No pair that joins the candidates starts with more than this share of its row's weight.
 _NEW_PAIR_SHARE = 0.1
@@ -154,7 +155,6 @@ class CentralPath:
                 break
             if infeasibility < _FEASIBLE and self._has_converged(before):
                 break
-            self._misses.append(infeasibility)
             if _is_stuck(self._misses):
                 break
         answer = self._master.answer(self._z, self._v)
@@ -191,6 +191,7 @@ class CentralPath:
         mu = self._mu
         missed = self._space.norms(master.missed(z))
         infeasibility = float(missed.max())
+        self._misses.append(infeasibility)
         equations = NormalEquations(master, z / s, self._monitor)
         equations.factorise(self._damping(missed))
 
@@ -315,7 +316,9 @@ class Barrier(CentralPath):
         # What is left to move is about a constant times the root of mu. Where factorising is the
         # main cost, the pairs beyond that are dropped, which narrows the matrix's band.
         needed_cut = max(15 * self._mu**0.5, _LEAST_CUT)
-        if self._prunes and needed_cut < 0.6 * self._cut:
+        # While the targets are far from met, mu says nothing about that distance.
+        is_near = self._misses[-1] < _NEARLY_FEASIBLE
+        if self._prunes and is_near and needed_cut < 0.6 * self._cut:
             self._cut = needed_cut
             self._warm_start(self._pruned_candidates())
         elif priced:

@@ -53,7 +53,7 @@ _CONTESTED_PER_UNKNOWN = 6
 _CONTESTED_PER_ROW = 1 / 8
 # It also ends when a stage keeps this share of them. Those are exact ties, from an outcome in whole
 # units or a mass at zero. No width resolves them, and narrower stages only slow Newton's method.
-_TIED_SHARE = 0.7
+_TIED_SHARE = 0.6
 # Nearly collinear outcomes look the same, until the width is this share of their `_thinnest_gap`.
 _RESOLVED = 0.25
 _COLLINEAR = 1e-5  # of the typical residual; a smaller spread counts as an exact tie
