@@ -94,11 +94,11 @@ def twin_of(y, z):
 
 
 def seconds(model, method):
-    """The time of one fit; infinite if it fails or runs out of time."""
+    """The time of one fit; infinite if it fails, is refused or runs out of time."""
     start = time.perf_counter()
     try:
         model.fit(method=method, cov_type="none", progress=False, time_limit=TIME_LIMIT)
-    except vqrmodels.SolverError:
+    except (vqrmodels.SolverError, vqrmodels.InputError):
         return np.inf
     return time.perf_counter() - start
 
@@ -130,7 +130,7 @@ def report(table):
             f"{counted.max():.1f} times, `{table['set'][counted.idxmax()]}`",
         ]
         print(f"| {' | '.join(entries)} |")
-    print(f"\nUnfinished or failed: {np.isinf(table[METHODS]).sum().to_dict()}")
+    print(f"\nUnfinished, refused or failed: {np.isinf(table[METHODS]).sum().to_dict()}")
 
 
 def main():
