@@ -32,6 +32,7 @@ from vqrmodels._transport.certificate import MASS_TOLERANCE, tie_tolerance
 from vqrmodels._transport.interior import (
     TO_BOUNDARY,
     NormalEquations,
+    has_stalled,
     longest_step,
     mehrotra_target,
 )
@@ -240,8 +241,7 @@ class _QuadraticProgram:
                 break
             if mu < _COMPLEMENTARITY_TOLERANCE:
                 sizes.append(size)
-                best_before = min(sizes[:-_PATIENCE], default=np.inf)
-                if size < _STEP_TOLERANCE or min(sizes) > best_before / 2:
+                if size < _STEP_TOLERANCE or has_stalled(sizes, _PATIENCE, 0.5):
                     break
         return self._v
 

@@ -115,6 +115,11 @@ def mehrotra_target(mu: float, predicted: float) -> float:
     return (predicted / mu) ** 3 * mu
 
 
+def has_stalled(values: list[float], patience: int, share: float) -> bool:
+    """Whether the last `patience` values all stay above a `share` of the least one before them."""
+    return len(values) > patience and min(values) > share * min(values[:-patience])
+
+
 def exceeds_a_vertex(spare: int, unknowns: int) -> bool:
     """Whether a plan with so many pairs beyond one for each row has far more than a vertex.
 
@@ -267,8 +272,7 @@ def _is_stuck(misses: list[float]) -> bool:
 
     The candidates then cannot meet the targets. A larger miss may just be far from the optimum.
     """
-    best_before = min(misses[:-_PATIENCE], default=np.inf)
-    return _FEASIBLE < best_before < 1 and min(misses) > 0.99 * best_before
+    return has_stalled(misses, _PATIENCE, 0.99) and _FEASIBLE < min(misses[:-_PATIENCE]) < 1
 
 
 def _least_target(mu: float, infeasibility: float) -> float:
