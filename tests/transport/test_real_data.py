@@ -12,6 +12,7 @@ from tests.transport.test_safeguards import calls, one_outcome, pairs_of
 from vqrmodels import VQR, datasets
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import canonical, interior, newton, pricing, smooth
+from vqrmodels._transport.barrier import Barrier
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.spreads import EqualSpreads
@@ -96,13 +97,13 @@ def test_nearly_collinear_outcomes_are_not_taken_for_ties(monkeypatch):
     rng = np.random.default_rng(0)
     y = rng.normal(size=(3000, 3)) * [1, 0.003, 0.003]
     pairs = []
-    run = interior.Barrier.run
+    run = Barrier.run
 
     def counted(barrier):
         pairs.append(len(barrier._z))
         return run(barrier)
 
-    monkeypatch.setattr(interior.Barrier, "run", counted)
+    monkeypatch.setattr(Barrier, "run", counted)
     VQR(y, np.column_stack([np.ones(3000), rng.normal(size=3000)]), grid=6).fit(cov_type="none")
     assert pairs[0] < 6 * 3000  # at the first widths, each row has 36 pairs in doubt
 

@@ -15,6 +15,7 @@ from benchmarks import soak
 from vqrmodels import VQR, reference
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import canonical, interior, pricing, smooth
+from vqrmodels._transport.barrier import Barrier
 from vqrmodels._transport.certificate import certify
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs
@@ -154,7 +155,7 @@ def test_an_optimum_that_is_thousands_of_widths_away():
     y = np.random.default_rng(0).normal(size=41)
     problem = one_outcome(y, m=4)
     start = potentials([-6.0, 5.0, 7.0])
-    answer, accurate = interior.Barrier(problem, start, 1e-4, Monitor()).run()
+    answer, accurate = Barrier(problem, start, 1e-4, Monitor()).run()
     assert accurate
     assert_allclose(quantiles(problem, answer.theta).ravel(), np.sort(y)[10:40:10], atol=1e-8)
 
@@ -176,14 +177,14 @@ def test_a_row_of_tiny_weight_keeps_its_mass():
     weights = np.ones(42)
     weights[-1] = 1e-14
     problem = one_outcome([*y, np.median(y) + 0.01], m=2, weights=weights)
-    plan = interior.Barrier(problem, np.zeros(2), 0.1, Monitor()).run()[0].plan
+    plan = Barrier(problem, np.zeros(2), 0.1, Monitor()).run()[0].plan
     assert plan.per_row(plan.values)[-1] > 0
 
 
 def test_backtracking_ends_when_no_step_is_short_enough():
     """Every row's candidates already lack its best point."""
     problem = one_outcome(np.linspace(1, 2, 10), m=3)
-    barrier = interior.Barrier(problem, np.zeros(3), 1.0, Monitor(time_limit=10))
+    barrier = Barrier(problem, np.zeros(3), 1.0, Monitor(time_limit=10))
     barrier._warm_start(pairs_of([[0, 1]] * 10))
     barrier._v += 10  # far enough to be priced, and the same for every point
     barrier._z[:] = 1e-9
@@ -231,10 +232,11 @@ def test_a_stage_that_leaves_its_margin_is_solved_again_on_all_pairs(monkeypatch
 @pytest.mark.parametrize(("miss", "pruned"), [(0.1, True), (400.0, False)])
 def test_pairs_are_pruned_only_once_the_targets_are_nearly_met(monkeypatch, miss, pruned):
     """A small mu alone would drop a mass at zero's tied pairs, which the optimum needs."""
-    barrier = interior.Barrier(one_outcome(np.linspace(1, 2, 10), m=3), np.zeros(3), 1.0, Monitor())
+    barrier = Barrier(one_outcome(np.linspace(1, 2, 10), m=3), np.zeros(3), 1.0, Monitor())
     barrier._prunes = True
     barrier._s *= 1e-4
     barrier._misses = [miss]
-    prunings = calls(monkeypatch, interior.Barrier, "_pruned_candidates")
-    barrier._dual_step(np.zeros(3), np.zeros(len(barrier._s)), 1.0, 1e-4)
+    prunings = calls(monkeypatch, Barrier, "_pruned_candidates")
+    still = np.zeros(len(barrier._s))
+    barrier._dual_step(interior.Direction(still, np.zeros(3), still, still, 1.0, 1.0), 1.0, 1e-4)
     assert bool(prunings) == pruned

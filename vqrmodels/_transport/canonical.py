@@ -31,12 +31,12 @@ from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.certificate import MASS_TOLERANCE, tie_tolerance
 from vqrmodels._transport.interior import (
     TO_BOUNDARY,
-    NormalEquations,
     has_stalled,
     longest_step,
     mehrotra_target,
 )
 from vqrmodels._transport.master import Master
+from vqrmodels._transport.normal_equations import NormalEquations
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.sweeps import overtaken, screen
@@ -308,7 +308,7 @@ class _QuadraticProgram:
         """Solve ``(D + delta) dz + d(gaps) = residual``, with ``A' (z + dz)`` the new gradient."""
         t = equations.t
         row_sums = np.zeros(self._master.rows.n)
-        dv, gains = equations.solve(z + t * residual, row_sums, gradient)
+        dv, gains, _ = equations.solve(z + t * residual, row_sums, gradient)
         return _Direction(dv, t * (residual + gains), -gains)
 
     def _refined(

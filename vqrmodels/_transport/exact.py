@@ -12,9 +12,9 @@ from scipy import sparse
 from vqrmodels._errors import CertificateError
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import canonical, smooth
+from vqrmodels._transport.barrier import CUT, Barrier
 from vqrmodels._transport.certificate import Certificate, certify
 from vqrmodels._transport.duplicates import Duplicates
-from vqrmodels._transport.interior import CUT, Barrier
 from vqrmodels._transport.master import Answer, rebalanced, whole_program
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.pricing import Solve, generate_columns

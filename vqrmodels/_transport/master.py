@@ -69,14 +69,19 @@ class Master:
         place = np.minimum(np.searchsorted(known, wanted), len(known) - 1)
         return np.where(known[place] == wanted, plan.values[place], 0.0)
 
+    def among_candidates(self, values: Array) -> Pairs:
+        """All the candidates, with these `values` on the open pairs and zero on the others."""
+        everything = np.zeros(len(self._is_open))
+        everything[self._is_open] = values
+        return self.candidates.with_values(everything)
+
     def missed(self, amounts: Array) -> Array:
         """What the targets lack when the open pairs carry these masses."""
         return self.rhs - self.rows.totals(self.pairs, amounts)
 
     def answer(self, amounts: Array, duals: Array) -> Answer:
         """Read the open pairs' masses and the targets' duals back into the whole problem."""
-        everything = self._settled.copy()
-        everything[self._is_open] = amounts
+        everything = self._settled + self.among_candidates(amounts).values
         return Answer(
             theta=self.theta - self.radius * duals,
             plan=self.candidates.with_values(everything),

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.interior import CentralPath, NormalEquations, exceeds_a_vertex
+from vqrmodels._transport.interior import CentralPath, exceeds_a_vertex
 from vqrmodels._transport.master import Master
+from vqrmodels._transport.normal_equations import NormalEquations
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
@@ -52,4 +53,4 @@ def exactly_tied(problem: Problem, plan: Pairs, theta: Array, monitor: Monitor) 
         return theta
     # At the least squares, the weighted gaps that remain add nothing to any row or target.
     nothing = np.zeros(master.rows.n), np.zeros(len(theta))
-    return theta - equations.solve(-masses * master.pairs.values, *nothing)[0]
+    return theta - equations.solve(-masses * master.pairs.values, *nothing).v
