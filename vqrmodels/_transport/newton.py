@@ -124,12 +124,23 @@ def _clipped(state: Evaluation, step: Array, typical_width: float) -> Array | No
     return None
 
 
-def _armijo(state: Evaluation, trial: Evaluation) -> bool:
-    """Armijo's condition, ``f(theta + step) <= f(theta) + c gradient @ step``, up to rounding."""
+def _change(state: Evaluation, trial: Evaluation) -> float:
+    """By how much the objective rises from `state` to `trial`.
+
+    Near the minimum, rounding hides that in the values. The mean of the slopes at both ends still
+    shows it, as in Hager and Zhang's (2005) approximate Wolfe conditions.
+    """
     linear_part = state.objective.problem.target * state.theta
     rounding = 1e-13 * (abs(state.value) + float(np.abs(linear_part).sum()))
-    slope = (trial.theta - state.theta) @ state.gradient
-    return trial.value <= state.value + _ARMIJO * slope + rounding
+    if abs(trial.value - state.value) > rounding:
+        return trial.value - state.value
+    return float((trial.theta - state.theta) @ (state.gradient + trial.gradient)) / 2
+
+
+def _armijo(state: Evaluation, trial: Evaluation) -> bool:
+    """Armijo's condition, ``f(theta + step) - f(theta) <= c gradient @ step``."""
+    slope = float((trial.theta - state.theta) @ state.gradient)
+    return _change(state, trial) <= _ARMIJO * slope
 
 
 def _backtrack(state: Evaluation, trial: Evaluation) -> Evaluation:
@@ -140,6 +151,6 @@ def _backtrack(state: Evaluation, trial: Evaluation) -> Evaluation:
         # The minimum of the parabola with both ends' values and the slope at the start.
         step = trial.theta - state.theta
         decrement = -step @ state.gradient
-        length = decrement / (2 * (trial.value - state.value + decrement))
+        length = decrement / (2 * (_change(state, trial) + decrement))
         trial = state.moved(np.clip(length, 0.1, 0.6) * step)
     return state

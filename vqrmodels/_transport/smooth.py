@@ -51,6 +51,8 @@ _SAMPLE_GROWTH = 4.5
 # each unknown, or so many for each row, at which its steps cost less than another stage's sweeps.
 _CONTESTED_PER_UNKNOWN = 6
 _CONTESTED_PER_ROW = 1 / 8
+# With no free potentials those steps have no band to widen, and take over sooner on a large grid.
+_CONTESTED_PER_PAIR = 1 / 1000
 # It also ends when a stage keeps this share of them. Those are exact ties, from an outcome in whole
 # units or a mass at zero. No width resolves them, and narrower stages only slow Newton's method.
 _TIED_SHARE = 0.6
@@ -89,7 +91,7 @@ def entropic_warm_start(
     rows = np.inf if space.levels else _first_rows(space)
     width = max(_first_width(problem), narrowest)
     theta = _gaussian_start(problem) if start is None else start
-    few_contested = max(_CONTESTED_PER_UNKNOWN * problem.unknowns, _CONTESTED_PER_ROW * problem.n)
+    few_contested = _few_contested(problem)
     contested_before = np.inf
     may_screen = problem.n > _MANY_ROWS * problem.unknowns
     width_before = width
@@ -217,6 +219,14 @@ def _first_rows(space: Space) -> float:
     """
     cells_per_axis = space.m ** (1 / space.d)
     return max(_ROWS_PER_UNKNOWN * space.size, 4 * space.free * cells_per_axis**2)
+
+
+def _few_contested(problem: Problem) -> float:
+    """The number of contested pairs at which the barrier method takes over."""
+    per_row = _CONTESTED_PER_ROW
+    if not problem.space.free:
+        per_row = max(per_row, _CONTESTED_PER_PAIR * problem.m)
+    return max(_CONTESTED_PER_UNKNOWN * problem.unknowns, per_row * problem.n)
 
 
 def _first_width(problem: Problem) -> float:
