@@ -7,6 +7,8 @@ that is all but optimal. If it fails, that costs only time.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from vqrmodels._runtime.monitor import Monitor
@@ -35,6 +37,13 @@ _LEAST_CUT = 0.3  # widths
 _NEW_PAIR_SHARE = 0.1
 
 
+class Priced(NamedTuple):
+    """The `pairs` that should join the candidates, and each row's best pair's lead over those."""
+
+    pairs: Pairs
+    leads: Array
+
+
 class Barrier(CentralPath):
     """The path of the whole program from `theta`, smoothed at `width`, pricing as it goes.
 
@@ -45,20 +54,31 @@ class Barrier(CentralPath):
     def __init__(self, problem: Problem, theta: Array, width: float, monitor: Monitor) -> None:
         self._cut = CUT
         self._row_width = width * problem.row_reach
-        candidates = screen(problem, theta, CUT * self._row_width, monitor)
-        master = Master(problem, candidates, theta, width)
-
         # The masses start as the softmax of the last stage, which nearly met the targets.
+        shares = self._first_shares(problem, theta, np.maximum(self._row_width, width), monitor)
+        master = Master(problem, shares, theta, width)
         pairs = master.pairs
-        reach = problem.row_reach[master.open][pairs.rows]
-        z = rebalanced(pairs, np.exp(-pairs.values / np.maximum(reach, 1.0)), master.rows.weights)
-        s = pairs.values + _FIRST_COST * reach
+        z = rebalanced(pairs, shares.take(master.open).values, master.rows.weights)
+        s = pairs.values + _FIRST_COST * problem.row_reach[master.open][pairs.rows]
         super().__init__(master, z, s, monitor)
 
         space = problem.space
         self._checks = list(_CHECKS) if space.curved else []
         band = 3 * problem.m ** (1 - 1 / space.d) * space.free
         self._prunes = space.free_size * band**2 > _PRUNING_PAYS * problem.x.size * problem.m
+
+    def _first_shares(
+        self, problem: Problem, theta: Array, widths: Array, monitor: Monitor
+    ) -> Pairs:
+        """The first candidates, with numbers in proportion to their row's softmax at `widths`."""
+        near = screen(problem, theta, CUT * self._row_width, monitor)
+        return near.with_values(np.exp(-near.values / np.repeat(widths, near.counts)))
+
+    def _price(self, theta: Array, cut: float) -> Priced:
+        """Score all pairs at `theta`. Those within `cut` of their row's best are to join."""
+        master = self._master
+        near = screen(master.problem, theta, cut * self._row_width, self._monitor)
+        return Priced(near, overtaken(master.problem, theta, master.candidates, near))
 
     def _dual_step(self, step: Direction, length: float, mu: float) -> None:
         """Move v and s as far as the other pairs allow, and bring the candidates up to date."""
@@ -79,15 +99,14 @@ class Barrier(CentralPath):
                 candidates = candidates.union(near, self._master.problem.m)
             self._warm_start(candidates)
         elif self._checks and self._mu < self._checks[0]:
-            self._checks.pop(0)
+            self._checks = [check for check in self._checks if check <= self._mu]
             self._take_in_overlooked(needed_cut)
 
     def _take_in_overlooked(self, cut: float) -> None:
         """Add any pairs that have come within `cut` of their row's best without being priced."""
         master = self._master
         theta = master.theta - master.radius * self._v
-        near = screen(master.problem, theta, cut * self._row_width, self._monitor)
-        candidates = master.candidates.union(near, master.problem.m)
+        candidates = master.candidates.union(self._price(theta, cut).pairs, master.problem.m)
         if len(candidates.cells) > len(master.candidates.cells):
             self._warm_start(candidates)
 
@@ -108,10 +127,9 @@ class Barrier(CentralPath):
         priced: list[Pairs] = []
         while self._space.movement(self._v + length * dv) > self._cut / 2:
             theta = master.theta - master.radius * (self._v + length * dv)
-            near = screen(problem, theta, self._cut * self._row_width, self._monitor)
+            near, leads = self._price(theta, self._cut)
             priced.append(near)
-            excess = problem.weights @ overtaken(problem, theta, master.candidates, near)
-            if excess <= allowed or len(priced) > _MAX_BACKTRACKS:
+            if problem.weights @ leads <= allowed or len(priced) > _MAX_BACKTRACKS:
                 break
             length /= 4
             # As in any trust region method, a rejected step shrinks the radius.
@@ -127,6 +145,13 @@ class Barrier(CentralPath):
         heavy = plan.where(plan.values > 0.1 * plan.per_row(plan.values, np.maximum)[plan.rows])
         near = screen(problem, answer.theta, self._cut * self._row_width, self._monitor)
         return heavy.union(near, problem.m)
+
+    def _least_costs(self) -> Array:
+        """Each row's least reduced cost. For a settled row, that is the s of ``weight s = mu``."""
+        master = self._master
+        least = max(self._mu, CONVERGED) / master.problem.weights
+        least[master.open] = master.pairs.per_row(self._s, np.minimum)
+        return least
 
     def _warm_start(self, candidates: Pairs) -> None:
         """Go on from the current point with other `candidates`, in a master centred there."""
@@ -144,10 +169,8 @@ class Barrier(CentralPath):
         w = np.where(w > 0, w, row_w[master.open][pairs.rows])
         self._w = with_mean_one(w)
 
-        # Each row's best pair gets the least reduced cost that the row had. For a row that was
-        # settled, with all its weight on one pair, that is the s of z s = mu.
-        least = mu / problem.weights
-        least[old.open] = old.pairs.per_row(self._s, np.minimum)
+        # Each row's best pair gets the least reduced cost that the row had.
+        least = self._least_costs()
         # Where a new pair has overtaken all the old ones, it gets at least its lead. With less, the
         # next steps would be cut short at its bound. Rare dummies and skewed covariates cause that.
         masses = master.lookup(answer.plan)

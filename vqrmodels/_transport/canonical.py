@@ -31,6 +31,7 @@ from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.certificate import MASS_TOLERANCE, tie_tolerance
 from vqrmodels._transport.interior import (
     TO_BOUNDARY,
+    exceeds_a_vertex,
     has_stalled,
     longest_step,
     mehrotra_target,
@@ -39,12 +40,14 @@ from vqrmodels._transport.master import Master
 from vqrmodels._transport.normal_equations import NormalEquations
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
-from vqrmodels._transport.sweeps import overtaken, screen
+from vqrmodels._transport.sweeps import best_scores, overtaken, screen
 from vqrmodels._types import Array
 
 # The weight in P of the free potentials' size, beside their roughness. It settles the directions
 # that roughness does not see, such as a shift. It is part of the estimator's definition.
 _SIZE_PENALTY = 1e-3
+
+_HEAVY = 1e-3  # a mass that the barrier method leaves only on a pair that is truly in use
 
 # The dual regularisation, delta. The normal equations hold P + A'A / delta, so a smaller one would
 # lose P's digits to rounding. Conjugate gradients remove the error that it leaves.
@@ -92,6 +95,42 @@ def free_direction(problem: Problem, used: Pairs, monitor: Monitor) -> Array | N
     return None
 
 
+def optimal_face(
+    problem: Problem, theta: Array, plan: Pairs, guess: Pairs | None, monitor: Monitor
+) -> tuple[Pairs, Array | None]:
+    """The pairs that must stay tied, and a `free_direction` that keeps them so.
+
+    `theta` and `plan` are optimal. With many ties, `plan` is one vertex of many, and a direction
+    can seem free only because that vertex does not use the pairs that would stop it. The barrier
+    method's `guess` lies amid all the optimal plans, and has those pairs.
+    """
+    used = in_use(plan)
+    direction = free_direction(problem, used, monitor)
+    if direction is None or guess is None:
+        return used, direction
+    heavy = guess.where(guess.values > _HEAVY)
+    if not exceeds_a_vertex(len(heavy.cells) - problem.n, problem.unknowns):
+        return used, direction
+    gaps = best_scores(problem, theta, monitor)[0][heavy.rows] - problem.scores(heavy, theta)
+    tied = heavy.where(gaps <= tie_tolerance(problem)[heavy.rows])
+    more = used.union(_can_bind(problem, tied, used, direction), problem.m)
+    try:
+        return more, free_direction(problem, more, monitor)
+    except np.linalg.LinAlgError:  # the choice is the same with fewer pairs, and only slower
+        return used, direction
+
+
+def _can_bind(problem: Problem, pairs: Pairs, used: Pairs, direction: Array) -> Pairs:
+    """Drop the pairs whose gap is the same wherever the `used` pairs stay tied.
+
+    A gap that a random free `direction` does not change is changed by none. Tied data have many
+    such pairs at a gap of zero, which would leave the program no interior.
+    """
+    assigned = Pairs(np.arange(problem.n + 1), used.ends[0], problem.weights)
+    change = problem.charges(pairs, direction) - problem.charges(assigned, direction)[pairs.rows]
+    return pairs.where(np.abs(change) > 1e-9)
+
+
 def smoothest(
     problem: Problem,
     theta: Array,
@@ -104,32 +143,25 @@ def smoothest(
     """Among the unknowns at which the `used` pairs are best, those of least penalty.
 
     The penalty is ``|roughness @ b|^2`` for the free potentials b, and the sum of squares for the
-    other unknowns. `theta` is optimal, `direction` comes from `free_direction`, and `width` is
+    other unknowns. `theta` is optimal, `direction` comes from `optimal_face`, and `width` is
     about how far the gaps are expected to move.
     """
     m = problem.m
     cut = width * problem.row_norm
     penalty = None if roughness is None else _penalty(roughness)
-    assigned = Pairs(np.arange(problem.n + 1), used.ends[0], problem.weights)
-    change_of_psi = problem.charges(assigned, direction)
 
     def can_bind(pairs: Pairs) -> Pairs:
-        """Drop the pairs whose gap is the same all over the optimal face.
-
-        A gap that a random direction within the face does not change is changed by none. Tied
-        data have many such pairs at a gap of zero, which would leave the program no interior.
-        """
-        change = problem.charges(pairs, direction) - change_of_psi[pairs.rows]
-        return pairs.where(np.abs(change) > 1e-9)
+        return _can_bind(problem, pairs, used, direction)
 
     # The first set reaches twice as far as the later ones, which often saves a second round.
     candidates = used.union(can_bind(screen(problem, theta, 2 * cut, monitor)), m)
-    for blocking in _blocking_pairs(problem, theta, assigned.cells, monitor):
+    for blocking in _blocking_pairs(problem, theta, used.ends[0], monitor):
         candidates = candidates.union(can_bind(blocking), m)
 
+    marked = used.with_values(np.ones(len(used.cells)))
     while True:
         master = Master(problem, candidates, theta, width)
-        program = _QuadraticProgram(master, master.lookup(used) > 0, penalty, monitor)
+        program = _QuadraticProgram(master, master.lookup(marked) > 0, penalty, monitor)
         found = theta - width * program.solve()
         near = screen(problem, found, cut, monitor)
         violated = overtaken(problem, found, candidates, near) > tie_tolerance(problem) / 2

@@ -19,6 +19,7 @@ from vqrmodels._transport.master import Answer, rebalanced, whole_program
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.pricing import Solve, generate_columns
 from vqrmodels._transport.problem import Problem
+from vqrmodels._transport.sampled_barrier import SampledBarrier, is_crowded
 from vqrmodels._transport.spreads import EqualSpreads
 from vqrmodels._transport.sweeps import best_scores
 from vqrmodels._types import Array
@@ -61,6 +62,7 @@ def solve_exact(
         answer, certificate = generate_columns(problem, theta, accuracy, guess, solve, monitor)
     else:
         monitor.stage("solving", 5)
+        guess = None
         answer, certificate = _refined(problem, _solve_whole(problem, solve), solve, monitor)
         # About the width at which the smoothing would have stopped.
         width = problem.usual_gap * min(0.1, problem.unknowns / problem.n)
@@ -74,8 +76,7 @@ def solve_exact(
             "Try another solver, or remove solver_options that loosen its tolerances."
         )
 
-    used = canonical.in_use(plan)
-    direction = canonical.free_direction(problem, used, monitor)
+    used, direction = canonical.optimal_face(problem, theta, plan, guess, monitor)
     if direction is not None:
         rough = roughness() if problem.space.free else None
         chosen = canonical.smoothest(problem, theta, used, direction, rough, CUT * width, monitor)
@@ -99,7 +100,11 @@ def _barrier_refine(
         return float(problem.weights @ psi + problem.target @ unknowns)
 
     with contextlib.suppress(FloatingPointError):
-        answer, accurate = Barrier(problem, theta, width, monitor).run()
+        accurate = False
+        if is_crowded(problem, theta, width):
+            answer, accurate = SampledBarrier(problem, theta, width, monitor).run()
+        if not accurate:
+            answer, accurate = Barrier(problem, theta, width, monitor).run()
         if accurate:
             return answer.theta, 1e-4 * width, answer.plan
         theta = min(theta, answer.theta, key=dual_value)

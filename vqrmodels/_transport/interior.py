@@ -118,7 +118,7 @@ class CentralPath:
         self._w = with_mean_one(np.sqrt(z * s))
         self._v = np.zeros(len(master.theta))
         self._trust_radius = _FIRST_TRUST_RADIUS
-        self._misses: list[float] = []  # at each step with these candidates
+        self._misses: list[float] = []  # the worst of a target, at each step with these candidates
 
     @property
     def _mu(self) -> float:
@@ -131,10 +131,11 @@ class CentralPath:
             self._monitor.stage("screening", 50 + 25 * step / (step + 10))
             before = self._mu
             try:
-                infeasibility = self._step()
+                self._step()
             except np.linalg.LinAlgError:
                 break
-            if infeasibility < _FEASIBLE and self._has_converged(before):
+            # Candidates that the last step took in have no miss yet, and need another step.
+            if self._misses and self._misses[-1] < _FEASIBLE and self._has_converged(before):
                 break
             if _is_stuck(self._misses):
                 break
@@ -164,8 +165,8 @@ class CentralPath:
         weights = self._master.rows.weights[self._master.pairs.rows]
         return np.where(self._z < np.minimum(self._s, 1e-3 * weights), 0.0, self._z)
 
-    def _step(self) -> float:
-        """Take one predictor-corrector step; return the most by which a target was missed."""
+    def _step(self) -> None:
+        """Take one predictor-corrector step."""
         master = self._master
         z = self._z
         s = self._s
@@ -189,7 +190,6 @@ class CentralPath:
             raise np.linalg.LinAlgError("the direction is not finite")
         self._z = z + _to_boundary(step.primal) * step.primal * step.dz
         self._dual_step(step, min(_DUAL_OVERRUN * step.dual, 1.0), mu)
-        return infeasibility
 
     def _direction(self, equations: NormalEquations, products: Array) -> Direction:
         """Newton's direction towards feasibility and ``z s + z ds + s dz = products``."""
