@@ -170,6 +170,16 @@ def gram(scores: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.bmat(blocks, format="csr"))[back][:, back]
 
 
+def gram_with_effects(scores: sparse.csr_array, first_effect: int) -> sparse.csr_array:
+    """`gram`, where the columns from `first_effect` on are many and nearly empty."""
+    others = scores[:, :first_effect]
+    effects = scores[:, first_effect:]
+    by_effect = effects.T.tocsr()
+    side = by_effect @ others
+    blocks = [[gram(others), side.T.tocsr()], [side, by_effect @ effects]]
+    return sparse.csr_array(sparse.bmat(blocks, format="csr"))
+
+
 def _gram_of_long_rows(scores: sparse.csr_array) -> sparse.csr_array:
     """Rows that start at the same column share most others, so each batch of them is dense."""
     columns = scores.shape[1]

@@ -20,8 +20,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._inference.meat import gram
-from vqrmodels._matrices import uniform_rows
+from vqrmodels._inference.meat import gram_with_effects
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
@@ -56,20 +55,5 @@ def shiftable_part(
 
     amounts = np.einsum("jp,pjk->kp", shifted, roots[pairs.rows], order="C")
     part = problem.take(rows)
-    return reduce(operator.add, (_gram_of_totals(part, pairs, column) for column in amounts))
-
-
-def _gram_of_totals(problem: Problem, pairs: Pairs, amounts: Array) -> sparse.csr_array:
-    """The Gram matrix of `Problem.totals_by_row`.
-
-    The effects' columns are many and nearly empty, so they are made and multiplied apart.
-    """
-    space = problem.space
-    dense = problem.without_effects().totals_by_row(pairs, amounts)
-    sums = np.tile(pairs.sum_by_row(amounts, space.basis[:, : space.d]), len(space.levels))
-    columns = problem.restricted_unknowns()[:, -sums.shape[1] :] - space.dense_size
-    effects = uniform_rows(sums, columns, space.size - space.dense_size)
-    by_effect = effects.T.tocsr()
-    side = by_effect @ dense
-    blocks = [[gram(dense), side.T.tocsr()], [side, by_effect @ effects]]
-    return sparse.csr_array(sparse.bmat(blocks, format="csr"))
+    totals = (part.totals_by_row(pairs, column) for column in amounts)
+    return reduce(operator.add, (gram_with_effects(each, part.space.dense_size) for each in totals))

@@ -19,6 +19,7 @@ from vqrmodels._runtime.memory import reserve
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import kernels
 from vqrmodels._transport.cholesky import Envelope
+from vqrmodels._transport.moments import sum_through_points
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array
@@ -48,10 +49,11 @@ class HessianProduct:
         # The preconditioner's blocks, in the order of the unknowns.
         if space.free:
             self._build_laplacian(t)
-        self._restricted = [
-            _covariance(t, space.basis[:, :r], _mean_square(problem.terms(slice(None))[:, at]))
-            for r, at in space.blocks
-        ]
+        self._restricted = []
+        for r, at in space.blocks:
+            sizes = np.sqrt(_mean_square(problem.terms(slice(None))[:, at]))
+            basis = np.ascontiguousarray(space.basis[:, :r])
+            self._restricted.append(sum_through_points(t, basis, sizes[:, None]))
         self._effects = _effects_diagonal(problem, t)
 
     def _build_laplacian(self, t: Pairs) -> None:
@@ -160,11 +162,3 @@ def _effects_diagonal(problem: Problem, t: Pairs) -> Array:
 
 def _mean_square(terms: Array) -> Array:
     return np.einsum("ij,ij->i", terms, terms) / terms.shape[1]
-
-
-def _covariance(t: Pairs, basis: Array, sizes: Array) -> Array:
-    """The sum over rows of their size times the functions' second moments about their mean."""
-    sums = t.sum_by_row(t.values, np.column_stack([basis, np.ones(len(basis))]))
-    means = sums[:, :-1] * np.sqrt(sizes / sums[:, -1])[:, None]
-    moments = (basis * t.sum_by_point(t.values, sizes[:, None], len(basis))).T @ basis
-    return moments - means.T @ means + 1e-12 * np.trace(moments) * np.eye(len(moments))

@@ -107,7 +107,7 @@ class Objective:
     def sums(self, theta: Array, final: bool = False) -> Iterator[tuple[slice, Sums]]:
         """Blocks of rows and their sums, by the quickest pass that meets all the pairs that count.
 
-        `final` ones always have the sums by row, and have nothing for the Hessian.
+        `final` ones have all the sums by row, and have nothing for the Hessian.
         """
         problem = self.rows
         points = problem.points if final or problem.shifted else None
@@ -119,15 +119,16 @@ class Objective:
 
         def over_all(rows: slice, features: Array, table: Array) -> tuple[slice, Sums]:
             x = np.ascontiguousarray(problem.x[rows])
-            return rows, sums_over_all(features, table, x, points, *settings(rows))
+            return rows, sums_over_all(features, table, x, points, final, *settings(rows))
 
         def over_near(rows: slice, pairs: Pairs, best: Array) -> tuple[slice, Sums]:
             soft = softmax(pairs, *settings(rows))
             by_point = pairs.sum_by_point(soft.amounts, problem.x[rows], problem.m)
             by_row = np.empty((len(best), 0))
             if points is not None:
-                gaps = pairs.per_row(soft.amounts * pairs.values)
-                by_row = np.column_stack([pairs.sum_by_row(soft.amounts, points), gaps])
+                by_row = pairs.sum_by_row(soft.amounts, points)
+            if final:
+                by_row = np.column_stack([by_row, pairs.per_row(soft.amounts * pairs.values)])
             maxima = best + soft.excess
             return rows, Sums(maxima, by_point, by_row, soft.contested, soft.curved, soft.t)
 
@@ -162,7 +163,8 @@ class Evaluation:
             self.contested += sums.contested
             self._near.append((sums.t, sums.curved))
         self._by_row = np.vstack(by_row)
-        self.gradient = objective.target - problem.collect(by_point, self._by_row[:, :-1])
+        points_by_row = self._by_row[:, : problem.space.d]
+        self.gradient = objective.target - problem.collect(by_point, points_by_row)
 
     def means(self) -> tuple[Array, Array]:
         """Each row's mean point and mean gap, under its softmax."""

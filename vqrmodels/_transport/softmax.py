@@ -60,8 +60,8 @@ class Sums(NamedTuple):
     ----------
     maxima : each row's soft maximum.
     by_point : what each point receives of the rows' x.
-    by_row : what each row receives of the points' coordinates, and then of its pairs' gaps. It has
-        no columns if no points were given.
+    by_row : what each row receives of the points' coordinates, and then of its pairs' gaps. Either
+        part is left out if it was not asked for.
     contested, curved, t : as in `Softmax`.
     """
 
@@ -92,6 +92,7 @@ def sums_over_all(
     table: Array,
     x: Array,
     points: Array | None,
+    with_gaps: bool,
     width: Array,
     weights: Array,
     accuracy: Accuracy,
@@ -107,7 +108,7 @@ def sums_over_all(
     columns[: table.shape[1]] = table.T
     by_point = np.zeros((p + p % 2, m))
     axes = np.empty((0, m)) if points is None else np.ascontiguousarray(points.T)
-    by_row = np.empty((n, 0 if points is None else len(axes) + 1))
+    by_row = np.empty((n, len(axes) + with_gaps))
     maxima = np.empty(n)
     counts = np.empty(n, np.int64)
     cells = np.empty(n * m, np.int32)
