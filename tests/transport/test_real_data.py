@@ -153,6 +153,24 @@ def test_a_heavy_tail_does_not_jam_the_barrier(monkeypatch):
     assert len(steps) < 80
 
 
+@pytest.mark.slow
+def test_newtons_method_ends_where_rounding_hides_its_gains(monkeypatch):
+    """With its steps judged by the objective's values alone, this fit does not converge."""
+    steps = calls(monkeypatch, newton, "_direction")
+    model = real_model("nycflights13", "planes", "seats + year ~ engines")
+    model.fit(method="entropic", cov_type="none")
+    assert len(steps) < 100
+
+
+@pytest.mark.slow
+def test_six_outcomes_with_masses_at_zero_do_not_jam_the_barrier(monkeypatch):
+    steps = calls(monkeypatch, interior.CentralPath, "_step")
+    formula = "narr86 + avgsen + ptime86 + durat + inc86 + pt86sq ~ qemp86"
+    result = real_model("wooldridge", "crime1", formula).fit(cov_type="none")
+    assert len(steps) < 90
+    assert result.duality_gap < 1e-9
+
+
 def test_the_barrier_gives_up_on_targets_that_it_cannot_quite_meet(monkeypatch):
     """Ten rows at two points, one of which lacks a hundredth of a row whatever they do."""
     problem = one_outcome(np.linspace(1, 2, 10), m=2)

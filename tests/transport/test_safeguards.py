@@ -181,6 +181,18 @@ def test_a_row_of_tiny_weight_keeps_its_mass():
     assert plan.per_row(plan.values)[-1] > 0
 
 
+def test_a_row_that_would_block_the_dual_step_is_lifted_instead():
+    problem = one_outcome([0.0, 0.1], m=2)
+    master = Master(problem, pairs_of([[0, 1]] * 2), np.zeros(2), 1.0)
+    path = interior.CentralPath(master, np.full(4, 0.5), np.ones(4), Monitor())
+    ds = np.array([-4.0, 0.0, -0.5, 0.0])
+    path._move_duals(interior.Direction(ds, np.ones(2), ds, ds, 1.0, 0.25), 1.0)
+    assert_allclose(path._v, 1)
+    assert path._s[0] > 0
+    assert_allclose(path._s[1] - path._s[0], 4)  # the gap between a row's pairs moves in full
+    assert_allclose(path._s[2:], [0.5, 1])
+
+
 def test_backtracking_ends_when_no_step_is_short_enough():
     """Every row's candidates already lack its best point."""
     problem = one_outcome(np.linspace(1, 2, 10), m=3)
