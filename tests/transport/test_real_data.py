@@ -13,6 +13,7 @@ from vqrmodels import VQR, datasets
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import canonical, interior, newton, pricing, smooth
 from vqrmodels._transport.barrier import Barrier
+from vqrmodels._transport.entropic_fit import solve_entropic
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.spreads import EqualSpreads
@@ -51,7 +52,7 @@ def test_the_entropic_fit_ends_at_one_width_for_all_rows():
     problem = problem_of(*firms(0, 400))
     spreads = EqualSpreads(problem).spreads
     assert spreads.max() > 30 * spreads.min()
-    theta, means, _ = smooth.solve_entropic(problem, 0.05, None, Monitor())
+    theta, means, _ = solve_entropic(problem, 0.05, None, Monitor())
     scores = problem.y @ problem.points.T - problem.x @ theta.reshape(16, 3).T
     shares = special.softmax(scores / 0.05, axis=1)
     assert_allclose((shares.T @ problem.x).ravel(), problem.target, atol=1e-6)
@@ -190,16 +191,28 @@ def test_the_choice_of_potentials_stops_when_its_steps_follow_only_rounding(monk
     assert 0 < len(steps) < 40
 
 
-@pytest.mark.parametrize("seed", [20003, 22567, 22805])
-def test_an_entropic_fit_converges_with_far_fewer_rows_than_points(seed):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [20003, 22567, 22805, 30217, 31701],
+    ids=["few rows a", "few rows b", "few rows c", "a distant optimum", "whole units"],
+)
+def test_an_entropic_fit_converges_where_few_pairs_hold_the_unknowns(seed):
     problem = awkward.problem(seed, 3000)
     result = problem.model().fit(method="entropic", cov_type="none")
     blocks = problem.blocks(result.grid.to_numpy(), result.model.exog.shape[1])
     assert whole_lp.violations(result, blocks)[0] < 1e-6
 
 
+def test_a_first_stage_that_is_far_too_narrow_is_tried_wider(monkeypatch):
+    """With 17 rows for 96 unknowns, narrowing from the first width takes over 400 steps."""
+    steps = calls(monkeypatch, newton, "_direction")
+    awkward.problem(20003, 3000).model().fit(method="entropic", cov_type="none")
+    assert len(steps) < 250
+
+
 def test_an_entropic_fit_starts_afresh_if_its_start_leads_nowhere():
     problem = problem_of(*firms(0, 400))
-    expected = smooth.solve_entropic(problem, 0.05, None, Monitor())[0]
+    expected = solve_entropic(problem, 0.05, None, Monitor())[0]
     far = np.random.default_rng(0).normal(scale=1e25, size=problem.unknowns)
-    assert_allclose(smooth.solve_entropic(problem, 0.05, far, Monitor())[0], expected)
+    assert_allclose(solve_entropic(problem, 0.05, far, Monitor())[0], expected)

@@ -218,9 +218,9 @@ def test_exact_ties_end_the_path_of_widths(monkeypatch):
 
 def test_a_gross_error_does_not_steepen_the_first_guess():
     y = np.random.default_rng(0).normal(size=300)
-    clean = smooth._gaussian_start(one_outcome(y, m=4))
+    clean = smooth.gaussian_start(one_outcome(y, m=4))
     y[0] = 1e4
-    assert_allclose(smooth._gaussian_start(one_outcome(y, m=4)), clean, rtol=0.1)
+    assert_allclose(smooth.gaussian_start(one_outcome(y, m=4)), clean, rtol=0.1)
 
 
 def test_coarse_points_that_lie_nearly_in_a_plane_are_not_extrapolated():

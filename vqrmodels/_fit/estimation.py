@@ -22,10 +22,10 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import entropic, outliers
 from vqrmodels._transport.canonical import in_use
 from vqrmodels._transport.coordinates import Coordinates, condition, space_of
+from vqrmodels._transport.entropic_fit import solve_entropic
 from vqrmodels._transport.exact import solve_exact
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
-from vqrmodels._transport.smooth import solve_entropic
 from vqrmodels._transport.space import Space
 from vqrmodels._transport.terms import TermBasis
 from vqrmodels._types import Array

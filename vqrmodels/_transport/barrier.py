@@ -183,5 +183,6 @@ class Barrier(CentralPath):
         new_masses = np.minimum(mu * w / self._s, most)
         self._z = np.where(masses > 0, masses, new_masses)
         self._v = np.zeros(len(self._v))
-        self._misses = []
+        if not np.array_equal(candidates.starts, old.candidates.starts):
+            self._misses = []
         self._master = master

@@ -49,15 +49,17 @@ class Effort:
     iterations: int = 30
     direct: bool = False
 
-    def deepened_if_small(self, problem: Problem) -> Effort:
-        """This effort, with the faint pairs counted too if all pairs cost little.
+    def deepened(self) -> Effort:
+        """This effort, with the faint pairs counted too.
 
-        With fewer rows than points, some points rest on faint pairs alone. Without their curvature,
-        Newton's method overshoots there again and again.
+        With fewer rows than points, or an outcome in whole units, some unknowns rest on faint pairs
+        alone. Without their curvature, Newton's method overshoots there again and again.
         """
-        if problem.n * problem.m > _FEW_PAIRS:
-            return self
         return replace(self, value=_FULL_DEPTH, hessian=_FULL_DEPTH)
+
+    def deepened_if_small(self, problem: Problem) -> Effort:
+        """The `deepened` effort if all pairs cost little, and otherwise this one."""
+        return self if problem.n * problem.m > _FEW_PAIRS else self.deepened()
 
     def accuracy(self, problem: Problem, weights: Array, row_norm: Array) -> Accuracy:
         """The accuracy for some rows of `problem`, which share the sample by their leverage."""

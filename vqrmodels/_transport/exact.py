@@ -92,7 +92,7 @@ def _barrier_refine(
 ) -> tuple[Array, float, Pairs | None]:
     """Run the barrier method; return the unknowns, their accuracy, and a likely plan.
 
-    Like a smoothing stage, it costs only time if it fails.
+    Like a smoothing stage, it costs only time if it fails. So does a first try on a sample.
     """
 
     def dual_value(unknowns: Array) -> float:

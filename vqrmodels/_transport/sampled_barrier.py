@@ -50,7 +50,7 @@ class SampledBarrier(Barrier):
         return _sample(problem, np.arange(problem.n), theta, widths, monitor)
 
     def _price(self, theta: Array, cut: float) -> Priced:
-        """A new sample for each row whose best pair has a negative reduced cost."""
+        """A new sample for each row whose best pair has a negative reduced cost, at any `cut`."""
         master = self._master
         problem = master.problem
         candidates = master.candidates

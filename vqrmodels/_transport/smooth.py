@@ -15,27 +15,21 @@ import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from vqrmodels._chunks import evenly_spaced
-from vqrmodels._errors import SolverError
 from vqrmodels._partition import group_means, partition
 from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.certificate import FEASIBILITY
-from vqrmodels._transport.entropic import FINE, ROUGH, Evaluation, Objective
+from vqrmodels._transport.entropic import ROUGH, Evaluation, Objective
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.newton import Descent, newton
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.space import Space
-from vqrmodels._transport.spreads import EqualSpreads
 from vqrmodels._transport.sweeps import screen
 from vqrmodels._types import Array
 
 _FIRST_WIDTH = 0.5  # of the usual gap, on each grid
 _NARROWING = 4  # the ratio of one stage's width to the next one's
-_FINAL_NARROWING = 3  # the same, on the way from the warm start to an entropic fit
-_SPARSE = 8.0  # the rows' gaps over the points', beyond which the points' are no guide
 _MAX_STAGES = 16
 _MAX_STAGE_STEPS = 25
-_MAX_FINAL_STEPS = 300
 
 # No coarser grid has fewer points than this. The coarsest has no solution to start from, so it gets
 # one much wider stage first. That helps small samples with heavy tails, which are far from normal.
@@ -89,8 +83,8 @@ def entropic_warm_start(
     subsample = _Subsampler(problem)
     # A subsample would leave some levels of a fixed effect without rows.
     rows = np.inf if space.levels else _first_rows(space)
-    width = max(_first_width(problem), narrowest)
-    theta = _gaussian_start(problem) if start is None else start
+    width = max(first_width(problem), narrowest)
+    theta = gaussian_start(problem) if start is None else start
     few_contested = _few_contested(problem)
     contested_before = np.inf
     may_screen = problem.n > _MANY_ROWS * problem.unknowns
@@ -140,77 +134,6 @@ def entropic_warm_start(
     return theta, width
 
 
-def solve_entropic(
-    problem: Problem, width: float, start: Array | None, monitor: Monitor
-) -> tuple[Array, Array, float]:
-    """Minimise the entropic objective at `width`, to the limits of rounding.
-
-    Returns the unknowns, each row's mean point, and how far the plan's value can be below the
-    exact optimum.
-    """
-    equal = EqualSpreads(problem)
-    scaled = equal.problem
-    final = width / equal.spreads
-
-    theta = equal.reduce(start)
-    if theta is None:
-        theta, reached = _entropic_start(scaled, width, monitor)
-        widths = _row_widths(scaled, reached) / _FINAL_NARROWING
-        theta = _narrowed(scaled, theta, widths, final, monitor)
-
-    monitor.stage("smoothing", 60)
-    error = np.inf
-    with contextlib.suppress(np.linalg.LinAlgError, FloatingPointError):
-        objective = Objective(scaled, theta, final, FINE.deepened_if_small(scaled), monitor)
-        tolerance = 1e-17 * problem.n * width
-        theta = newton(Evaluation(objective, theta), tolerance, _MAX_FINAL_STEPS).theta
-        last = Evaluation(objective, theta, final=True)
-        error = scaled.miss(last.gradient)
-    if not error < FEASIBILITY:
-        if start is not None:  # a heavy tail can be too far from it
-            return solve_entropic(problem, width, None, monitor)
-        raise SolverError(
-            f"The entropic fit did not converge: its constraints are off by {error:.1e}. "
-            "Use a larger epsilon, or method='exact'."
-        )
-    points, gaps = last.means()
-    theta = problem.space.centred(equal.restore(theta) + problem.mass_offset(width))
-    return theta, points, float(scaled.weights @ gaps) / problem.n
-
-
-def _entropic_start(problem: Problem, width: float, monitor: Monitor) -> tuple[Array, float]:
-    """Unknowns near the solution at some width of `width` or more; and that width.
-
-    With far fewer rows than unknowns, the gaps between rows are what the first width must bridge,
-    and not those between points. A gap in the scores is the square of a distance.
-    """
-    sparseness = (problem.unknowns / problem.n) ** (2 / problem.space.d)
-    if sparseness > _SPARSE:
-        return _gaussian_start(problem), max(_first_width(problem), width) * sparseness
-    return entropic_warm_start(problem, None, monitor, width)
-
-
-def _narrowed(
-    problem: Problem, theta: Array, widths: Array, final: Array, monitor: Monitor
-) -> Array:
-    """A start for the problem whose rows have the `final` widths, by stages from these `widths`.
-
-    The warm start stops where an exact fit would take over, and leaves some rows much wider than
-    the others. Newton's method converges slowly from a solution in which even one row was much
-    wider.
-    """
-    effort = replace(ROUGH, direct=True).deepened_if_small(problem)
-    while (widths > final).any():
-        objective = Objective(problem, theta, np.maximum(widths, final), effort, monitor)
-        # Only a few unknowns may be in play, so these stages are solved more closely.
-        tolerance = _tolerance(problem, 0.02 * problem.unknowns, float(np.median(objective.width)))
-        descent = newton(Evaluation(objective, theta), tolerance, _MAX_FINAL_STEPS)
-        theta = descent.theta
-        # After a stage that had little to do, the next one is skipped.
-        widths = widths / _FINAL_NARROWING ** (2 if descent.steps <= 2 else 1)
-    return theta
-
-
 def _first_rows(space: Space) -> float:
     """The size of the first subsample on a grid.
 
@@ -229,7 +152,7 @@ def _few_contested(problem: Problem) -> float:
     return max(_CONTESTED_PER_UNKNOWN * problem.unknowns, per_row * problem.n)
 
 
-def _first_width(problem: Problem) -> float:
+def first_width(problem: Problem) -> float:
     """The widest stage on a grid.
 
     With no free potentials, every unknown rests on all the rows, and needs less smoothing. In many
@@ -239,7 +162,7 @@ def _first_width(problem: Problem) -> float:
     return _FIRST_WIDTH * narrower * problem.usual_gap
 
 
-def _row_widths(problem: Problem, width: float) -> Array:
+def row_widths(problem: Problem, width: float) -> Array:
     """Each row's width in a stage, which is greater for a row whose gaps move far.
 
     At the common width, the quadratic model of its softmax would hold only for very short steps.
@@ -249,7 +172,7 @@ def _row_widths(problem: Problem, width: float) -> Array:
 
 def _screened(problem: Problem, theta: Array, width: float, monitor: Monitor) -> Master | None:
     """The pairs that this stage and narrower ones can need, to spare them sweeps of all pairs."""
-    candidates = screen(problem, theta, _row_widths(problem, _MARGIN * width), monitor)
+    candidates = screen(problem, theta, row_widths(problem, _MARGIN * width), monitor)
     master = Master(problem, candidates, theta, width)
     monitor.check()
     return master if master.rows.n else None
@@ -267,7 +190,7 @@ def _left_margin(master: Master, theta: Array) -> bool:
     pairs = Pairs(np.arange(0, len(ends) + 1, 2), ends, np.empty(0))
     change = rows.charges(pairs, theta - master.theta)
     moved = np.abs(change[::2] - change[1::2])
-    margin = _row_widths(rows, _MARGIN * master.radius)
+    margin = row_widths(rows, _MARGIN * master.radius)
     return bool(np.average(moved > margin, weights=rows.weights) > _ESCAPED_SHARE)
 
 
@@ -275,17 +198,17 @@ def _stage(
     problem: Problem, theta: Array, width: float, monitor: Monitor, master: Master | None = None
 ) -> Descent:
     """Solve one stage of the warm start, on a master's candidates or else on all pairs."""
-    widths = _row_widths(problem, width)
+    widths = row_widths(problem, width)
     if master is not None:
         widths = widths[master.open]
     state = Evaluation(Objective(problem, theta, widths, ROUGH, monitor, master), theta)
     # Where there are far more contested pairs than unknowns, the next stage moves the optimum
     # further, and more accuracy here would be wasted.
     unknowns = 0.3 * max(problem.unknowns, state.contested / 10)
-    return newton(state, _tolerance(problem, unknowns, width), _MAX_STAGE_STEPS)
+    return newton(state, stage_tolerance(problem, unknowns, width), _MAX_STAGE_STEPS)
 
 
-def _tolerance(problem: Problem, unknowns: float, width: float) -> float:
+def stage_tolerance(problem: Problem, unknowns: float, width: float) -> float:
     """The Newton decrement at which so many `unknowns` are off by a `width`.
 
     An unknown that is off by a width adds about `width` times the mass behind it to the objective.
@@ -320,7 +243,7 @@ def _gaussian_potential(problem: Problem, points: Array) -> Array:
     return (points @ axes) ** 2 @ spreads / 2
 
 
-def _gaussian_start(problem: Problem) -> Array:
+def gaussian_start(problem: Problem) -> Array:
     """The unknowns as if the residuals were normal, and independent of the terms."""
     return problem.space.of_intercept(_gaussian_potential(problem, problem.points))
 
@@ -331,11 +254,11 @@ def _from_coarser_grid(problem: Problem, subsample: _Subsampler, monitor: Monito
     m, d = problem.points.shape
     coarse_m = m // max(2**d, 4)
     if not space.free:
-        return _gaussian_start(problem)
+        return gaussian_start(problem)
     if coarse_m < _FEWEST_POINTS:
         sample = subsample(_first_rows(space))
         width = _COARSEST_WIDTH * problem.usual_gap
-        return _stage(sample, _gaussian_start(problem), width, monitor).theta
+        return _stage(sample, gaussian_start(problem), width, monitor).theta
 
     # Merge the points in groups of that size, keeping them sorted along the same axis.
     sorted_axis = int(np.argmax((np.diff(problem.points, axis=0) >= 0).all(axis=0)))
