@@ -39,7 +39,7 @@ def test_failed_smoothing_costs_only_time(monkeypatch, barrier):
     model = VQR.from_formula(sample.formula, sample.data, grid=4)
     expected = model.fit()
     monkeypatch.setattr(smooth, "newton", fail)
-    monkeypatch.setattr(smooth, "_gaussian_start", lambda problem: np.zeros(problem.unknowns))
+    monkeypatch.setattr(smooth, "gaussian_start", lambda problem: np.zeros(problem.unknowns))
     if not barrier:
         monkeypatch.setattr(interior.CentralPath, "_step", fail)
     assert_allclose(model.fit().beta(), expected.beta(), atol=1e-8)
