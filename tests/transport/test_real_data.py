@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
 
-from benchmarks import awkward, whole_lp
+from benchmarks import awkward, problems, whole_lp
 from tests.transport.test_safeguards import calls, one_outcome, pairs_of
 from vqrmodels import VQR, datasets
 from vqrmodels._runtime.monitor import Monitor
@@ -170,6 +170,15 @@ def test_six_outcomes_with_masses_at_zero_do_not_jam_the_barrier(monkeypatch):
     result = real_model("wooldridge", "crime1", formula).fit(cov_type="none")
     assert len(steps) < 90
     assert result.duality_gap < 1e-9
+
+
+@pytest.mark.slow
+def test_pruning_leaves_no_pair_for_the_backend_to_find(monkeypatch):
+    """A small school's rows move past the narrow cut. Each pair missed costs another program."""
+    formula, data, _ = problems.star("free")
+    programs = calls(monkeypatch, pricing, "Compact")
+    VQR.from_formula(formula, data, grid=4).fit(cov_type="none")
+    assert len(programs) == 1
 
 
 def test_the_barrier_gives_up_on_targets_that_it_cannot_quite_meet(monkeypatch):

@@ -26,8 +26,8 @@ _FIRST_COST = 0.8  # the reduced cost that a usual row's best pair starts with
 # The most times that one dual step is cut to a quarter. A row can lose to a pair that was no
 # candidate even before the step, and then no step is short enough.
 _MAX_BACKTRACKS = 8
-# `Space.movement` is that of a usual row, and polynomials can move a few rows much more. With
-# those, all pairs are also priced when mu falls below each of these.
+# `Space.movement` is that of a usual row. A few rows can move much more, with polynomials, or more
+# than the narrow cut that pruning leaves. All pairs are then also priced when mu passes these.
 _CHECKS = (3e-3, 1e-6)
 # Pruning costs a sweep, so it is done only if a factorisation takes this many sweeps' operations.
 _PRUNING_PAYS = 20
@@ -63,9 +63,9 @@ class Barrier(CentralPath):
         super().__init__(master, z, s, monitor)
 
         space = problem.space
-        self._checks = list(_CHECKS) if space.curved else []
         band = 3 * problem.m ** (1 - 1 / space.d) * space.free
         self._prunes = space.free_size * band**2 > _PRUNING_PAYS * problem.x.size * problem.m
+        self._checks = list(_CHECKS) if space.curved or self._prunes else []
 
     def _first_shares(
         self, problem: Problem, theta: Array, widths: Array, monitor: Monitor
