@@ -12,6 +12,7 @@ import time
 import warnings
 
 import numpy as np
+from numba.core import event
 
 import vqrmodels
 from benchmarks import problems, whole_lp
@@ -142,4 +143,6 @@ def export(n, p, grid, path):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", vqrmodels.VQRWarning)
-    print(json.dumps(globals()[sys.argv[1]](**json.loads(sys.argv[2]))))
+    with event.install_recorder("numba:compile") as compilations:
+        measured = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    print(json.dumps(measured | {"compiled": bool(compilations.buffer)}))

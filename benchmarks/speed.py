@@ -54,8 +54,12 @@ def baseline():
 
 
 def job(name, place=None, **arguments):
+    """A job's figures. One that had to compile kernels is run again, now that they are cached."""
     command = sys.executable, "-m", "benchmarks.jobs", name, json.dumps(arguments)
-    return json.loads(output(*command, **(place or {})))
+    row = json.loads(output(*command, **(place or {})))
+    if row["compiled"]:
+        row = json.loads(output(*command, **(place or {})))
+    return row
 
 
 def ours(title, problem, released=True, **arguments):
