@@ -35,7 +35,7 @@ class _CompileNotice(event.Listener):
         module = getattr(happening.data["dispatcher"].py_func, "__module__", None) or ""
         if module.startswith("vqrmodels.") and not self.said:
             self.said = True
-            print("vqrmodels: compiling kernels for first use (a few seconds).", file=sys.stderr)
+            print("vqrmodels: compiling kernels for first use (up to a minute).", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         """Nothing to add."""
