@@ -45,7 +45,8 @@ def write(folder: Path, outputs: dict[Path, list[Output]]) -> None:
 
     examples = {f"examples/{p.stem}.md": _example(p, outputs.get(p)) for p in pages.EXAMPLES}
     examples["examples/plugin.md"] = _plugin()
-    texts["docs/examples.md"] += _toctree([f"/{name}" for name in examples], ":hidden:")
+    listed = [f"/examples/{Path(name).stem}.md" for name in _example_titles()]
+    texts["docs/examples.md"] += _toctree(listed, ":hidden:")
 
     reference = api.reference_pages()
     texts["docs/api.md"] = api.linked(texts["docs/api.md"])
@@ -116,13 +117,18 @@ def _plugin() -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _title(example: str) -> str:
-    """The words with which docs/examples.md links to an example."""
+def _example_titles() -> dict[str, str]:
+    """The words with which docs/examples.md links to each example, in that page's order."""
     listing = (ROOT / "docs" / "examples.md").read_text("utf-8")
-    link = re.search(rf"\[([^\]]+)\]\(\.\./examples/{re.escape(example)}\)", listing)
-    if link is None:
+    links = re.findall(r"\[([^\]]+)\]\(\.\./examples/([^)]+)\)", listing)
+    return {example: title for title, example in links}
+
+
+def _title(example: str) -> str:
+    titles = _example_titles()
+    if example not in titles:
         raise ValueError(f"docs/examples.md does not list {example}")
-    return link[1]
+    return titles[example]
 
 
 def _toctree(entries: list[str], option: str) -> str:
