@@ -3,6 +3,10 @@
 Tennessee assigned kindergarten pupils to classes at random within each school, so schools enter
 as fixed effects, and the errors are clustered by school. The data are those of Stock and Watson's
 Introduction to Econometrics, as R's AER package gives them.
+
+The diagnostics at the end find that the controls and the schools change the scores' spread too.
+To allow for that, move them to the formula and pass `degree=1`. The effects then still rise from
+the lowest decile to the highest, but less steeply.
 """
 
 import argparse
