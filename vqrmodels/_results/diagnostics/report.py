@@ -86,10 +86,10 @@ class Diagnostics:
         `statistic`, `df` and `pvalue` of each hypothesis; NaN where there is nothing to test.
         "reference": the ranks follow it. "mean independence": functions of the ranks are
         uncorrelated with the terms. "independence": also with curves and products of the terms. The
-        fit imposes the first two on its own rows, so there they seldom reject. Then a row
-        "restriction: ..." for each of `pairwise`, `degree`, `shift` and the fixed effects that the
-        model has: the restriction holds. On the fitted rows, the tests allow for the fit's clusters
-        or serial dependence.
+        fit imposes the first two on its own rows, so there they test only what a restriction leaves
+        unimposed. Then a row "restriction: ..." for each of `pairwise`, `degree`, `shift` and the
+        fixed effects that the model has: the restriction holds. On the fitted rows, the tests allow
+        for the fit's clusters or serial dependence.
 
     Examples
     --------
@@ -183,8 +183,8 @@ def _notes(fitted: Fitted, held_out: bool, tests: pd.DataFrame) -> list[str]:
     inference = fitted.inference
     if not held_out:
         notes.append(
-            "The fit imposes the reference and mean independence on its own rows, so those tests "
-            "are conservative here. Pass held-out data to test them."
+            "The fit imposes the reference and mean independence on its own rows, wholly or in "
+            "part, so those tests may be conservative here. Pass held-out data to test them."
         )
     if inference.clusters is not None or inference.maxlags is not None:
         kind = "serial dependence" if inference.clusters is None else "clusters"
