@@ -346,7 +346,7 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         >>> from vqrmodels.learn import VQRRegressor
         >>> data = datasets.simulate_banana(600, seed=0)
         >>> X, Y = data[["z1"]].to_numpy(), data[["y1", "y2"]]
-        >>> coarse = VQRRegressor(grid=2, random_state=0).fit(X[:300], Y[:300])
+        >>> coarse = VQRRegressor(grid=4, random_state=0).fit(X[:300], Y[:300])
         >>> fine = VQRRegressor(grid=8, random_state=0).fit(X[:300], Y[:300])
         >>> fine.score(X[300:], Y[300:]) > coarse.score(X[300:], Y[300:])
         True
