@@ -43,10 +43,11 @@ def write(folder: Path, outputs: dict[Path, list[Output]]) -> None:
         entries = [f"docs/{member}" for member in members.split()]
         texts[f"{name}.md"] = f"# {title}\n\n{opening}\n" + _toctree(entries, ":maxdepth: 2")
 
-    examples = {f"examples/{p.stem}.md": _example(p, outputs.get(p)) for p in pages.EXAMPLES}
-    examples["examples/plugin.md"] = _plugin()
-    listed = [f"/examples/{Path(name).stem}.md" for name in _example_titles()]
-    texts["docs/examples.md"] += _toctree(listed, ":hidden:")
+    examples = {}
+    for path, title in _example_titles().items():
+        body = _plugin() if path == _PLUGIN else _example(path, outputs.get(path))
+        examples[f"examples/{path.stem}.md"] = f"# {title}\n\n{body}"
+    texts["docs/examples.md"] += _toctree([f"/{name}" for name in examples], ":hidden:")
 
     reference = api.reference_pages()
     texts["docs/api.md"] = api.linked(texts["docs/api.md"])
@@ -90,12 +91,11 @@ def _page(page: Path, outputs: list[Output]) -> str:
 
 
 def _example(path: Path, outputs: list[Output] | None) -> str:
-    """A script's page: its docstring, its code, and what it printed and drew."""
+    """The body of a script's page: its docstring, its code, and what it printed and drew."""
     source = path.read_text("utf-8")
     module = ast.parse(source)
     code = "\n".join(source.splitlines()[module.body[0].end_lineno :]).strip()
     parts = [
-        f"# {_title(path.name)}",
         ast.get_docstring(module),
         f"This is `examples/{path.name}`.",
         f"```python\n{code}\n```",
@@ -110,25 +110,22 @@ def _example(path: Path, outputs: list[Output] | None) -> str:
 
 
 def _plugin() -> str:
-    parts = [f"# {_title(_PLUGIN.name)}", "These are the files of `examples/plugin`."]
+    parts = ["These are the files of `examples/plugin`."]
     for pattern, language in (("*.toml", "toml"), ("*.py", "python")):
         for path in sorted(_PLUGIN.glob(pattern)):
             parts += [f"## {path.name}", f"```{language}\n{path.read_text('utf-8')}```"]
     return "\n\n".join(parts) + "\n"
 
 
-def _example_titles() -> dict[str, str]:
+def _example_titles() -> dict[Path, str]:
     """The words with which docs/examples.md links to each example, in that page's order."""
     listing = (ROOT / "docs" / "examples.md").read_text("utf-8")
     links = re.findall(r"\[([^\]]+)\]\(\.\./examples/([^)]+)\)", listing)
-    return {example: title for title, example in links}
-
-
-def _title(example: str) -> str:
-    titles = _example_titles()
-    if example not in titles:
-        raise ValueError(f"docs/examples.md does not list {example}")
-    return titles[example]
+    titles = {ROOT / "examples" / name: title for title, name in links}
+    for example in [*pages.EXAMPLES, _PLUGIN]:
+        if example not in titles:
+            raise ValueError(f"docs/examples.md does not list {example.name}")
+    return titles
 
 
 def _toctree(entries: list[str], option: str) -> str:
