@@ -14,10 +14,7 @@ import vqrmodels
 
 PACKAGE = Path(vqrmodels.__file__).parent
 API = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
-BASE = """
-    _errors _extras _linear_program _options _types _version
-    _chunks _least_squares _matrices _orthonormal _partition _quantiles _robust
-"""
+BASE = "_errors _extras _numerics _options _types _version"
 # What each part may import besides BASE. "_storage" is the container and the codec, which know no
 # model; the modules of `_storage` that write a part's keys count as that part.
 MAY_IMPORT = {
@@ -34,13 +31,13 @@ MAY_IMPORT = {
     "_grid": "_runtime reference",
     "_transport": "_runtime",
     "_fit": "_runtime _design _grid _transport reference solvers",
-    "_inference": "_runtime _storage _tables _design _grid _transport _fit",
+    "_inference": "_runtime _storage _tables _data _design _grid _transport _fit",
     "_results": "_runtime _storage _tables _data _design _grid _transport solvers _fit _inference",
-    "_model": "_runtime _storage _tables _design solvers _fit _results",
-    "_decompose": "_runtime _design _fit _results _model",
+    "_model": "_runtime _storage _tables _design solvers _fit _inference _results",
+    "_decompose": "_runtime _design _fit _inference _results _model",
     "graphics": "_design _fit _results",
-    "learn": "_runtime _tables _design _grid _fit _results _model",
-    "__init__": "_decompose _model _results datasets graphics reference solvers",
+    "learn": "_runtime _storage _tables _design _grid _fit _results _model",
+    "__init__": "_storage _decompose _model _results datasets graphics reference solvers",
 }
 SAVES = {
     "design_state": "_design",
@@ -153,6 +150,25 @@ def test_each_part_imports_only_what_it_may():
 )
 def test_a_wrong_import_is_noticed(own, source):
     assert forbidden(own, source)
+
+
+def test_the_modules_of_the_results_import_each_other_in_no_circle():
+    """Annotations count too: a reader has to follow them."""
+    graph = {}
+    for path in (PACKAGE / "_results").rglob("*.py"):
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        found = (n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if hasattr(n, "module"))
+        graph[module] = {name for node in found for name in imported_by(node)}
+    del graph["vqrmodels._results.results"]  # methods that return results name their class
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert "vqrmodels._results.fitted" in order
+    assert not any(
+        name.startswith("vqrmodels._results") for name in graph["vqrmodels._results.fitted"]
+    )
+
+
+def imported_by(node):
+    return [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
 
 
 def test_what_is_allowed_goes_one_way():

@@ -14,6 +14,7 @@ from vqrmodels._errors import (
 )
 from vqrmodels._model import VQR, load
 from vqrmodels._results.results import VQRResults
+from vqrmodels._storage import old_paths as _old_paths
 from vqrmodels._version import __version__
 from vqrmodels.solvers import available_solvers
 
@@ -37,3 +38,5 @@ __all__ = [
     "reference",
     "solvers",
 ]
+
+_old_paths.register()

@@ -14,10 +14,10 @@ from vqrmodels import _design, _options
 from vqrmodels._errors import InputError, unknown
 from vqrmodels._fit.options import grid_for
 from vqrmodels._fit.specification import Specification, weights_of
+from vqrmodels._inference.options import read_inference
 from vqrmodels._model import VQR
-from vqrmodels._results.counterfactual.decomposition import Decomposition
-from vqrmodels._results.counterfactual.sampling import Survey
-from vqrmodels._results.resampling import read_inference
+from vqrmodels._results.law.decomposition import Decomposition
+from vqrmodels._results.law.sampling import Survey
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, DataLike
 

@@ -15,10 +15,10 @@ from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._fit.estimation import Settings
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike, specify
 from vqrmodels._fit.specification import Specification
-from vqrmodels._results import fitted
-from vqrmodels._results.caveats import too_many_terms
-from vqrmodels._results.point_masses import point_mass_notes
-from vqrmodels._results.resampling import read_inference
+from vqrmodels._inference.options import read_inference
+from vqrmodels._results import fitting
+from vqrmodels._results.notes.caveats import too_many_terms
+from vqrmodels._results.notes.point_masses import point_mass_notes
 from vqrmodels._results.results import VQRResults
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._runtime.monitor import Monitor
@@ -311,7 +311,7 @@ class VQR(Model):
         for note in too_many_terms(self._spec):
             warn(note)
         with Monitor(limit, progress) as monitor, one_blas_thread():
-            result = fitted.fit(self._spec, settings, inference, monitor)
+            result = fitting.fit(self._spec, settings, inference, monitor)
         for mass_note in point_mass_notes(result):
             warn(mass_note.text)
         return VQRResults(self, result)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from vqrmodels import InputError, VQRWarning
 from vqrmodels._design import from_arrays, typical_residuals
-from vqrmodels._least_squares import Within
+from vqrmodels._numerics.least_squares import Within
 from vqrmodels._storage.design_state import design_state
 
 

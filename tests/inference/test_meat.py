@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from statsmodels.stats import sandwich_covariance as reference
 
-from vqrmodels import _chunks
 from vqrmodels._inference import leverage, meat
+from vqrmodels._numerics import chunks
 
 
 def scores_of(seed, n=120):
@@ -25,7 +25,7 @@ def dense(part):
 @pytest.mark.parametrize("at_once", [40, 10**6])
 @pytest.mark.parametrize("maxlags", [0, 1, 9])
 def test_serial_sums_are_newey_and_wests(monkeypatch, maxlags, at_once):
-    monkeypatch.setattr(_chunks, "MEMORY_BUDGET", at_once)
+    monkeypatch.setattr(chunks, "MEMORY_BUDGET", at_once)
     scores = scores_of(0)
     found = dense(meat.serial(sparse.csr_array(scores), maxlags))
     assert_allclose(found, reference.S_hac_simple(scores, nlags=maxlags), atol=1e-10)

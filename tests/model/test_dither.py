@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from vqrmodels import VQR, InputError, VQRWarning, load
+from vqrmodels._results.notes.caveats import all_notes
 
 
 @pytest.fixture
@@ -66,7 +67,7 @@ def test_it_cures_the_warning_that_names_it_and_is_saved(rounded):
     again = load(io.BytesIO(file.getvalue()))
     assert again.model.dither.to_dict() == {"y1": 1, "y2": 2}
     assert_allclose(again.model.fit().params, result.params)
-    assert any("seed 5" in note.text for note in again._fitted.notes)
+    assert any("seed 5" in note.text for note in all_notes(again._fitted))
     same = rounded.iloc[[0, 0]]
     assert_array_equal(*again.ranks(same).to_numpy())
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 from vqrmodels import VQR, datasets, reference
+from vqrmodels._results.notes.caveats import all_notes
 
 
 def composite_quantile_regression(y, x, levels):
@@ -121,7 +122,7 @@ def test_a_refit_keeps_shift_and_degree(frame):
 def test_the_notes_name_short_panels_singletons_and_outliers(frame):
     def notes(data):
         model = VQR.from_formula("y1 + y2 ~ x", data, shift="C(g)", grid=4)
-        return " ".join(note.text for note in model.fit()._fitted.notes)
+        return " ".join(note.text for note in all_notes(model.fit()._fitted))
 
     assert not notes(frame)
     frame["g"] = np.r_[100, 101, np.arange(298) % 74]

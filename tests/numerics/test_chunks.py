@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from vqrmodels._chunks import CACHE_BUDGET, MEMORY_BUDGET, chunks
+from vqrmodels._numerics.chunks import CACHE_BUDGET, MEMORY_BUDGET, chunks
 
 
 @given(st.integers(0, 300), st.integers(0, 10**7), st.booleans(), st.integers(1, 20))

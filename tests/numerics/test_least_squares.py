@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from vqrmodels import _least_squares
-from vqrmodels._least_squares import Regression
+from vqrmodels._numerics import least_squares
+from vqrmodels._numerics.least_squares import Regression
 
 LEVELS = st.lists(st.integers(1, 25), max_size=3).map(tuple)
 
@@ -51,7 +51,7 @@ def test_refining_removes_the_trace_of_ignored_rows(levels):
 
 @pytest.mark.parametrize("most_factorised", [0, 3000])
 def test_groups_that_are_linked_in_broken_chains(monkeypatch, most_factorised):
-    monkeypatch.setattr(_least_squares, "_MOST_FACTORISED", most_factorised)
+    monkeypatch.setattr(least_squares, "_MOST_FACTORISED", most_factorised)
     rng = np.random.default_rng(0)
     rows = np.delete(np.arange(900), np.s_[300:312])
     groups = np.column_stack([(rows + 3) // 6, 151 + rows // 6])

@@ -5,7 +5,7 @@ import pytest
 from numpy.polynomial import legendre
 from numpy.testing import assert_allclose
 
-from vqrmodels._orthonormal import GramSchmidt, qr_triangle, whitening
+from vqrmodels._numerics.orthonormal import GramSchmidt, qr_triangle, whitening
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vqrmodels._quantiles import weighted_median, weighted_quantile
+from vqrmodels._numerics.quantiles import weighted_median, weighted_quantile
 
 LEVELS = np.arange(17) / 16  # exact in binary, so that NumPy sees the ties too
 

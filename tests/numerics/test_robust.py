@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from vqrmodels._robust import mad_spread, quartile_spread, trimmed_spread
+from vqrmodels._numerics.robust import mad_spread, quartile_spread, trimmed_spread
 
 SPREADS = {
     "mad": lambda values: mad_spread(values - np.median(values), None),

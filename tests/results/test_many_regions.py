@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from vqrmodels import VQR, InputError, datasets
-from vqrmodels._results.distribution.calibration import conformal_threshold
+from vqrmodels._results.regions.calibration import conformal_threshold
 
 pytestmark = pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 

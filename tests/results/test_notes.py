@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from vqrmodels import VQR, datasets
-from vqrmodels._results.notes import Note, Topic
+from vqrmodels._results.notes.topics import Note, Topic
 
 FEW_CLUSTERS = "With only 20 clusters"
 SHORT_PANEL = "rows a group"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from vqrmodels import VQR, VQRWarning, graphics, load
-from vqrmodels._results.point_masses import near_mass
+from vqrmodels._results.notes.point_masses import near_mass
 
 N = 2000
 RANKS = np.arange(1, 20) / 20

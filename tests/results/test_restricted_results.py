@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vqrmodels import VQR, _chunks
+from vqrmodels import VQR
+from vqrmodels._numerics import chunks
 from vqrmodels._results.effects import coefficients
 
 U = [0.3, 0.6]
@@ -48,7 +49,7 @@ def test_the_summary_counts_fixed_effects_and_marks_shifts(res, monkeypatch):
 def test_blocks_of_columns_agree_with_the_whole_covariance(res, monkeypatch):
     whole = res.at(U)
     matrix, params = whole.cov_params(), whole.params
-    monkeypatch.setattr(_chunks, "MEMORY_BUDGET", 30)
+    monkeypatch.setattr(chunks, "MEMORY_BUDGET", 30)
     monkeypatch.setattr(coefficients, "_KEPT_WHOLE", 0)
     at, names = res.at(U), ["y2:C(group)[T.7]", "y1:x"]
     assert len(at.params) == 2 * 24
@@ -67,7 +68,7 @@ def test_blocks_of_columns_agree_with_the_whole_covariance(res, monkeypatch):
 
 
 def test_prediction_errors_with_fixed_effects(res, data, monkeypatch):
-    monkeypatch.setattr(_chunks, "MEMORY_BUDGET", 20_000)
+    monkeypatch.setattr(chunks, "MEMORY_BUDGET", 20_000)
     rows = data.assign(x=data["x"].mask(data.index == 5))
     one, x = res.at(U, outcome="y2"), res.model.exog.toarray()
     expected = np.sqrt(np.sum(x @ one.cov_params().to_numpy() * x, axis=1))

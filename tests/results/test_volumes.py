@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from vqrmodels._results.distribution import outlines, volumes
-from vqrmodels._results.distribution.smoothed import NormalMixtures
+from vqrmodels._results.regions import outlines, volumes
+from vqrmodels._results.regions.smoothed import NormalMixtures
 
 
 def ball(d, radius):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from vqrmodels._linear_program import LinearProgram
+from vqrmodels._numerics.linear_program import LinearProgram
 from vqrmodels.solvers import _run, available_solvers
 from vqrmodels.solvers._registry import resolve
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from vqrmodels._errors import InputError, SolverError, TimeLimitError
-from vqrmodels._linear_program import LinearProgram
+from vqrmodels._numerics.linear_program import LinearProgram
 
 
 def assert_optimal(lp, solution):

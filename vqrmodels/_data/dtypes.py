@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from vqrmodels._chunks import evenly_spaced
 from vqrmodels._data.text import is_blank, is_plain_number, number_like
 from vqrmodels._errors import InputError
+from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._types import Array
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from vqrmodels._chunks import evenly_spaced
+from vqrmodels._numerics.chunks import evenly_spaced
 
 # What `float` reads, or nothing. A leading zero, as in a postal code, marks a label instead.
 _PLAIN_NUMBER = re.compile(r"[+-]?((?!0\d)\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?|nan|", re.I)

@@ -12,8 +12,8 @@ from vqrmodels._design.design import Design
 from vqrmodels._design.regressors import GroupedRows
 from vqrmodels._design.span import ABSORBED, Span
 from vqrmodels._errors import InputError
-from vqrmodels._least_squares import Within
-from vqrmodels._matrices import is_nested
+from vqrmodels._numerics.least_squares import Within
+from vqrmodels._numerics.matrices import is_nested
 from vqrmodels._types import Array
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqrmodels._chunks import chunks
 from vqrmodels._data.table import InputTable
 from vqrmodels._design.sample import FittedRows
 from vqrmodels._formula.fixed_effects import group_numbers
 from vqrmodels._formula.state import FormulaState, inputs_of
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._types import Array
 
 

@@ -17,7 +17,7 @@ from vqrmodels._design.combinations import completed
 from vqrmodels._design.effects import Effects, RowEffect
 from vqrmodels._errors import InputError, check_choice, unknown
 from vqrmodels._formula.state import FormulaState, inputs_of
-from vqrmodels._matrices import dense
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._types import Array, Matrix
 
 

@@ -12,8 +12,8 @@ from vqrmodels._design.regressors import GroupedRows
 from vqrmodels._design.sample import FittedRows, ResidualSummary
 from vqrmodels._design.span import EPSILON, Span
 from vqrmodels._errors import InputError, warn
-from vqrmodels._least_squares import Within
-from vqrmodels._robust import CHECKING_FENCE, quartile_spread
+from vqrmodels._numerics.least_squares import Within
+from vqrmodels._numerics.robust import CHECKING_FENCE, quartile_spread
 from vqrmodels._types import Array
 
 # The ratio of two outcomes' residual spreads that gets a warning: on a lattice, and off one.

@@ -11,7 +11,7 @@ from vqrmodels._design.span import ABSORBED, Span
 from vqrmodels._errors import warn
 from vqrmodels._formula.fixed_effects import LEAST_LEVELS, ROUNDING
 from vqrmodels._formula.layout import Block, Layout
-from vqrmodels._least_squares import Within
+from vqrmodels._numerics.least_squares import Within
 from vqrmodels._types import Array
 
 _NULL_VECTORS = 2  # one could be nearly orthogonal to a row by chance

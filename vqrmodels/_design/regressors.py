@@ -9,8 +9,8 @@ import numpy as np
 
 from vqrmodels._design.span import Span
 from vqrmodels._formula.layout import Layout
-from vqrmodels._least_squares import Within
-from vqrmodels._matrices import dense, group_codes, largest
+from vqrmodels._numerics.least_squares import Within
+from vqrmodels._numerics.matrices import dense, group_codes, largest
 from vqrmodels._types import Array, Matrix
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from vqrmodels._chunks import chunks
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._types import Array
 
 EPSILON = np.finfo(float).eps

@@ -9,7 +9,7 @@ import numpy as np
 from vqrmodels._data import dtypes
 from vqrmodels._data.variables import Columns
 from vqrmodels._formula.factors import Factor
-from vqrmodels._quantiles import weighted_median
+from vqrmodels._numerics.quantiles import weighted_median
 from vqrmodels._types import Array
 
 

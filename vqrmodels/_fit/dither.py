@@ -13,7 +13,7 @@ from vqrmodels._design import Design, FittedRows
 from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.point_masses import heavy_values, is_isolated, usual_step
 from vqrmodels._fit.scale import distinct
-from vqrmodels._matrices import dense, group_codes
+from vqrmodels._numerics.matrices import dense, group_codes
 from vqrmodels._types import Array, Matrix, SeedLike
 
 

@@ -16,7 +16,7 @@ from vqrmodels._fit.forecast import slow_fit_note
 from vqrmodels._fit.restriction import Restriction
 from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
-from vqrmodels._linear_program import LinearProgram, LinearSolution
+from vqrmodels._numerics.linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import entropic, outliers

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._matrices import dense
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._transport.problem import outer_by_row
 from vqrmodels._transport.space import Space
 from vqrmodels._types import Array, Matrix

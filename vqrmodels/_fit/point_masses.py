@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vqrmodels._quantiles import weighted_median
+from vqrmodels._numerics.quantiles import weighted_median
 from vqrmodels._types import Array
 
 POINT_MASS = 0.05

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunk_length
 from vqrmodels._design import unidentified
 from vqrmodels._errors import warn
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.inverse import invert
-from vqrmodels._matrices import dense
+from vqrmodels._numerics.chunks import chunk_length
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._runtime.compiled import map_blocks
 from vqrmodels._transport.coordinates import Coordinates

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._matrices import dense
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._types import Array, Matrix
 
 

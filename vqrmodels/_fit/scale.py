@@ -9,7 +9,7 @@ import numpy as np
 from vqrmodels import _options
 from vqrmodels._design import FittedRows
 from vqrmodels._errors import InputError, check_choice
-from vqrmodels._robust import trimmed_spread
+from vqrmodels._numerics.robust import trimmed_spread
 from vqrmodels._types import Array
 
 

@@ -36,7 +36,7 @@ from vqrmodels._formula.fixed_effects import (
     group_numbers,
 )
 from vqrmodels._formula.layout import Block, Layout, Term
-from vqrmodels._matrices import is_nested
+from vqrmodels._numerics.matrices import is_nested
 from vqrmodels._types import Array
 
 # The most columns, and the most rows times columns, of a term that is stored dense.

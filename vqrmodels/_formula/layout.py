@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunks
 from vqrmodels._formula.fixed_effects import FixedEffect
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._types import Array, Matrix
 
 Term: TypeAlias = tuple[str, ...]

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from vqrmodels._chunks import evenly_spaced
 from vqrmodels._data import dtypes
 from vqrmodels._data.variables import Columns
 from vqrmodels._errors import InputError
 from vqrmodels._formula.expression import Expression, Values
 from vqrmodels._formula.factors import gaps_in
+from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._types import Array
 
 _SPREAD_ROWS = 7  # how many rows, from all over the data, are evaluated together

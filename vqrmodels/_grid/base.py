@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse, special
 
 from vqrmodels._errors import InputError
-from vqrmodels._grid.laws import Law
+from vqrmodels._grid.laws import ReferenceLaw
 from vqrmodels._types import Array
 
 # The uniform ranks 0 and 1 have no finite normal scores, so they get those of _EDGE and 1 - _EDGE.
@@ -33,7 +33,9 @@ class Grid(ABC):
     steps: `slopes` turns potentials into a table, and `interpolation` reads that table.
     """
 
-    def __init__(self, law: Law, points: Array, mass: Array, nodes: Array, label: str) -> None:
+    def __init__(
+        self, law: ReferenceLaw, points: Array, mass: Array, nodes: Array, label: str
+    ) -> None:
         self.law = law
         self.points = points
         self.mass = mass

@@ -13,10 +13,10 @@ from vqrmodels import reference as references
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.lattice import Lattice, centres
-from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, Law, even_cube
+from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, ReferenceLaw, even_cube
 from vqrmodels._grid.scattered import Scattered, quadratic_terms
 from vqrmodels._grid.subspaces import axis_levels
-from vqrmodels._partition import coarsen
+from vqrmodels._numerics.partition import coarsen
 from vqrmodels._runtime.limits import MAX_POINTS, Size
 from vqrmodels._types import Array
 
@@ -129,7 +129,7 @@ def _reference(reference: Any) -> Any:
     return reference
 
 
-def _on_axes(law: Law, grid: Any, size: Size, pairwise: bool) -> Grid:
+def _on_axes(law: ReferenceLaw, grid: Any, size: Size, pairwise: bool) -> Grid:
     """The grid of the uniform or the normal law: a lattice, or Sobol points for many outcomes."""
     d = law.d
     if grid is None and d > _MOST_FREE_AXES and not pairwise:
@@ -180,7 +180,7 @@ def _axes(grid: Any, d: int) -> list[Any]:
     return axes
 
 
-def _ball(law: Law, grid: Any, size: Size) -> Grid:
+def _ball(law: ReferenceLaw, grid: Any, size: Size) -> Grid:
     if grid is None and law.d > _MOST_FREE_AXES:
         return _sobol(law, default_points(size), 0, size)
     axes = _axes(default_axis(size) if grid is None else grid, law.d)
@@ -210,7 +210,7 @@ def _disc(m: int) -> Array:
     return np.vstack([np.zeros((n_central, 2)), points, points[:, ::-1]])
 
 
-def _sobol(law: Law, m: int, seed: int, size: Size) -> Grid:
+def _sobol(law: ReferenceLaw, m: int, seed: int, size: Size) -> Grid:
     if m < law.d + 2:
         raise InputError(f"{law.d} outcomes need at least {law.d + 2} grid points, not {m}.")
     size.check(m)

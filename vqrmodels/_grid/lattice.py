@@ -11,7 +11,7 @@ from scipy import sparse, special
 
 from vqrmodels._grid import multilinear
 from vqrmodels._grid.base import Grid, Tangents, rows_of, uniform_rates
-from vqrmodels._grid.laws import Law
+from vqrmodels._grid.laws import ReferenceLaw
 from vqrmodels._types import Array
 
 _TAIL_BASE = 0.5  # a tail's slope is measured over at least this many normal scores
@@ -27,7 +27,7 @@ class _Knots(NamedTuple):
     tail_bases: Array
 
 
-def centres(law: Law, size: int) -> Array:
+def centres(law: ReferenceLaw, size: int) -> Array:
     """The means of `size` equally likely cells of one coordinate."""
     if law.name == "uniform":
         return (np.arange(size) + 0.5) / size
@@ -50,7 +50,7 @@ class Lattice(Grid):
 
     shape: tuple[int, ...]
 
-    def __init__(self, law: Law, axes: list[Array], pairwise: bool = False) -> None:
+    def __init__(self, law: ReferenceLaw, axes: list[Array], pairwise: bool = False) -> None:
         self.axes = axes
         self.pairwise = pairwise and len(axes) > 3  # with fewer axes, planes save no entries
         self.shape = tuple(len(axis) for axis in axes)

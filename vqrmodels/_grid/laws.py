@@ -12,7 +12,7 @@ from vqrmodels._errors import InputError
 from vqrmodels._types import Array
 
 
-class Law(ABC):
+class ReferenceLaw(ABC):
     """A distribution with nested central regions, inside the box from `lower` to `upper`."""
 
     name: str
@@ -74,7 +74,7 @@ class Law(ABC):
         return self.from_cube(rng.random((size, self.d)))
 
 
-class UniformLaw(Law):
+class UniformLaw(ReferenceLaw):
     """Uniform on the unit cube. Its central regions are cubes."""
 
     name = "uniform"
@@ -102,7 +102,7 @@ class UniformLaw(Law):
         return level ** (1 / self.d)
 
 
-class NormalLaw(Law):
+class NormalLaw(ReferenceLaw):
     """Standard normal, so that the squared radius is chi-squared. Searches stop at `edge`."""
 
     name = "normal"
@@ -140,7 +140,7 @@ class BallLaw(UniformLaw):
     support = "a length of at most 1"
 
     def __init__(self, d: int) -> None:
-        Law.__init__(self, np.zeros(d), -np.ones(d), np.ones(d))
+        ReferenceLaw.__init__(self, np.zeros(d), -np.ones(d), np.ones(d))
 
     def contains(self, u: Array) -> Array:
         return self.radius(u) <= 1 + 1e-12
@@ -167,7 +167,7 @@ class BallLaw(UniformLaw):
         return np.linalg.norm(u, axis=1)
 
 
-class DiscreteLaw(Law):
+class DiscreteLaw(ReferenceLaw):
     """Masses on given points. Its central regions are ellipses of their covariance."""
 
     name = "points"

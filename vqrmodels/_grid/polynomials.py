@@ -8,7 +8,7 @@ import numpy as np
 
 from vqrmodels._errors import InputError
 from vqrmodels._grid.base import Grid
-from vqrmodels._orthonormal import GramSchmidt
+from vqrmodels._numerics.orthonormal import GramSchmidt
 from vqrmodels._types import Array
 
 _IDENTIFIED = 1e-6  # the norm that earlier monomials must leave of a standardised one

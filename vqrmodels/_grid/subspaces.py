@@ -13,7 +13,7 @@ import numpy as np
 
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.polynomials import Powers
-from vqrmodels._orthonormal import GramSchmidt
+from vqrmodels._numerics.orthonormal import GramSchmidt
 from vqrmodels._types import Array
 
 _PAIR_DEGREE = 3  # of the products of two ranks in a pairwise function

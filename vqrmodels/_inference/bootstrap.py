@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from vqrmodels._chunks import chunks
 from vqrmodels._errors import SolverError, warn
 from vqrmodels._fit.estimation import Settings, Solution, estimate, explained
 from vqrmodels._fit.functionals import LinearFunctional
@@ -26,6 +25,7 @@ from vqrmodels._inference.influence import (
 )
 from vqrmodels._inference.sandwich import Sandwich
 from vqrmodels._inference.satterthwaite import ClusterLeverage
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._runtime.compiled import single_threaded
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._runtime.workers import as_they_finish

@@ -10,7 +10,7 @@ import pandas as pd
 
 from vqrmodels._errors import InputError
 from vqrmodels._inference.meat import moving_sums
-from vqrmodels._matrices import is_nested
+from vqrmodels._numerics.matrices import is_nested
 from vqrmodels._types import Array
 
 _CLEAR_STATISTIC = 3.5  # standard errors of an autocorrelation

@@ -14,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vqrmodels._chunks import chunks
 from vqrmodels._inference.dependence import intersection
-from vqrmodels._least_squares import Within
-from vqrmodels._matrices import indicators, is_nested
-from vqrmodels._orthonormal import whitening
+from vqrmodels._numerics.chunks import chunks
+from vqrmodels._numerics.least_squares import Within
+from vqrmodels._numerics.matrices import indicators, is_nested
+from vqrmodels._numerics.orthonormal import whitening
 from vqrmodels._types import Array
 
 OWN_LEVERAGE = 1 - 1e-7  # a direction with more belongs to one cluster alone

@@ -14,8 +14,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunks
 from vqrmodels._inference.meat import Meat
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.cholesky import Grouped, diagonal_blocks

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunk_length, chunks, slices
+from vqrmodels._numerics.chunks import chunk_length, chunks, slices
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array, Matrix
 

@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunks
 from vqrmodels._fit.estimation import Solution, explained
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._fit.specification import ScaledRows
@@ -26,6 +25,7 @@ from vqrmodels._inference.many_effects import ManyEffects
 from vqrmodels._inference.meat import Meat
 from vqrmodels._inference.satterthwaite import ClusterLeverage
 from vqrmodels._inference.scores import estimate_meats
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._transport.block_hessian import BlockHessian, Factor
 from vqrmodels._types import Array

@@ -26,9 +26,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunks
 from vqrmodels._inference.leverage import OWN_LEVERAGE, Leverage
-from vqrmodels._matrices import is_nested
+from vqrmodels._numerics.chunks import chunks
+from vqrmodels._numerics.matrices import is_nested
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array, Matrix
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import chunks
 from vqrmodels._inference import leverage, meat
 from vqrmodels._inference.dependence import Inference
 from vqrmodels._inference.meat import Meat
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._transport.entropic import shares
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem

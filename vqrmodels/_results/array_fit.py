@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from vqrmodels._results.distribution.contours import Contours
-from vqrmodels._results.distribution.smoothed import SmoothedSets
+from vqrmodels._results.regions.contours import Contours
+from vqrmodels._results.regions.smoothed import SmoothedSets
 from vqrmodels._types import Array, RankLike
 
 if TYPE_CHECKING:

@@ -2,42 +2,46 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Collection
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from vqrmodels import _options
 from vqrmodels._design import Design, DesignRows
-from vqrmodels._errors import InputError, VQRError
-from vqrmodels._fit.estimation import Settings, Solution, estimate_with_problem
+from vqrmodels._errors import InputError
+from vqrmodels._fit.estimation import Settings, Solution
 from vqrmodels._fit.functionals import LinearFunctional
+from vqrmodels._fit.point_masses import PointMass
 from vqrmodels._fit.quantiles import QuantileMap
-from vqrmodels._fit.specification import Specification, planned_size
+from vqrmodels._fit.specification import Specification
 from vqrmodels._grid.base import Grid
-from vqrmodels._grid.build import build_grid
-from vqrmodels._inference.covariance import Covariance, NoCovariance
+from vqrmodels._inference.covariance import Covariance
 from vqrmodels._inference.dependence import Inference
-from vqrmodels._inference.sandwich import Sandwich
-from vqrmodels._results.caveats import (
-    SampleStatistics,
-    error_notes,
-    estimate_notes,
-    few_cluster_notes,
-    rank_autocorrelation,
-    sample_statistics,
-)
-from vqrmodels._results.diagnostics.goodness import pseudo_r_squared
-from vqrmodels._results.diagnostics.spread_bias import biased_columns, spread_bias_notes
-from vqrmodels._results.notes import Note, Topic
-from vqrmodels._results.point_masses import point_mass_notes
-from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.outliers import FarRowError
 from vqrmodels._types import Array
+
+T = TypeVar("T")
+
+HIGH_LEVERAGE = 0.2
+"""Past this, benchmarks/coverage.py finds intervals or tests off their nominal levels."""
+
+
+@dataclass(frozen=True)
+class SampleStatistics:
+    """`outliers` gives an outcome's count of far-out values, and the furthest of them."""
+
+    nobs: int
+    n_missing: int
+    n_singletons: int
+    weighted: bool
+    effective_nobs: float
+    high_leverage: int
+    point_masses: dict[str, PointMass]
+    outliers: dict[str, tuple[int, float]]
+    serial_correlation: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,8 @@ class Fitted:
     """`prsquared` as it was when the rows were dropped."""
     kept_spread_bias: dict[str, list[int]] = field(default_factory=dict)
     """Likewise for `spread_bias`."""
+    derived: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
+    """The results of `once_per_fit` functions. `dataclasses.replace` starts it afresh."""
 
     @property
     def design(self) -> Design:
@@ -74,16 +80,10 @@ class Fitted:
             self.design.state.null_vectors,
         )
 
-    @cached_property
-    def prsquared(self) -> float:
-        if self.kept_prsquared is not None:
-            return self.kept_prsquared
-        return pseudo_r_squared(self.spec, self.settings, self.solution)
-
-    @cached_property
-    def spread_bias(self) -> dict[str, list[int]]:
-        """The design columns whose slopes are biased, by the fixed effect whose groups do it."""
-        return self.kept_spread_bias if self.spec.sample is None else biased_columns(self)
+    @property
+    def outcome_unit(self) -> Array:
+        """The usual residual, in each outcome's own units."""
+        return self.solution.coordinates.unit * self.spec.scale
 
     def table(
         self, linear: LinearFunctional, alpha: float = 0.05, bands: Array | None = None
@@ -92,25 +92,6 @@ class Fitted:
         table = self.covariance.table(linear, self.solution.potentials, alpha, bands)
         table.loc[np.isnan(linear.trend), "std_err"] = np.nan  # what is not identified has none
         return table
-
-    @cached_property
-    def notes(self) -> list[Note]:
-        """Every reason that the rows give to take care with the estimates and their errors."""
-        notes = point_mass_notes(self) + estimate_notes(self.statistics, self.spec)
-        notes += spread_bias_notes(self)
-        if self.covariance.kind != "none":
-            notes += error_notes(self.statistics, self.spec, self.covariance.dependence)
-            notes += few_cluster_notes(self)
-        return notes
-
-    def notes_on(
-        self,
-        topics: Topic,
-        columns: Collection[int] | None = None,
-        outcomes: Collection[int] | None = None,
-    ) -> list[str]:
-        """The text of the notes that a result needs; see `Note.bears_on`."""
-        return [note.text for note in self.notes if note.bears_on(topics, columns, outcomes)]
 
     def rows(self, data: Any, purpose: str, outcomes: bool = True) -> DesignRows:
         """New rows through the design, or the fitted ones if `data` is None."""
@@ -141,54 +122,17 @@ class Fitted:
         """Ranks as the leading columns of a long frame."""
         return pd.DataFrame(u, columns=[f"u_{name}" for name in self.design.outcomes])
 
-    def refit(self, outcomes: list[int], purpose: str, grid: int | None = None) -> Fitted:
-        """The same fit for some of the outcomes, on a uniform grid. It cannot read new outcomes.
 
-        It keeps `shift` and `degree`, but is not pairwise.
-        """
-        sample = self.spec.rows(purpose)
-        names = self.design.outcomes
-        degree = self.spec.degree
-        design = replace(self.design, outcomes=[names[j] for j in outcomes])
-        sample = replace(sample, endog=sample.endog[:, outcomes])
-        points = build_grid("uniform", grid, planned_size(design, sample, degree, False))
-        spec = Specification(design, sample, points, self.spec.scale[outcomes], degree)
-        settings = replace(self.settings, screen=True, solver_log=False)
-        return fit(spec, settings, self.inference, Monitor())
+def once_per_fit(compute: Callable[[Fitted], T]) -> Callable[[Fitted], T]:
+    """Keep a function's result with the fit, as `cached_property` would a method's."""
 
-    def without_rows(self) -> Fitted:
-        self.covariance.compute()  # computed from the rows while we have them
-        prsquared = None
-        with contextlib.suppress(VQRError):  # a failed refit must not stop a save
-            prsquared = self.prsquared
-        return replace(
-            self,
-            spec=replace(self.spec, sample=None),
-            solution=replace(self.solution, coupling=None),
-            inference=replace(self.inference, clusters=None),
-            kept_prsquared=prsquared,
-            kept_spread_bias=self.spread_bias,
-        )
+    @wraps(compute)
+    def kept(fitted: Fitted) -> T:
+        if compute not in fitted.derived:
+            fitted.derived.setdefault(compute, compute(fitted))  # of two threads, the first wins
+        return fitted.derived[compute]
 
-
-def fit(spec: Specification, settings: Settings, inference: Inference, monitor: Monitor) -> Fitted:
-    """Estimate now, and leave the covariance for its first use."""
-    data = spec.data("Fitting")
-    grid = spec.grid
-    try:
-        solution, problem = estimate_with_problem(data, grid, settings, monitor)
-    except FarRowError as error:
-        sample = spec.rows("Fitting")
-        row = np.flatnonzero(data.weights)[error.row]
-        value = f"{spec.design.outcomes[error.outcome]} = {sample.endog[row, error.outcome]:g}"
-        raise error.named(f"{value} in row {sample.index[[row]].tolist()[0]!r}") from None
-    covariance: Covariance = NoCovariance()
-    if inference.wanted:
-        covariance = Sandwich.of(data, grid, solution, inference)
-    statistics = sample_statistics(spec, problem, inference)
-    fitted = Fitted(spec, settings, solution, inference, covariance, statistics)
-    serial = rank_autocorrelation(spec, fitted.map)
-    return replace(fitted, statistics=replace(statistics, serial_correlation=serial))
+    return kept
 
 
 def rank_label(u: Array) -> str:

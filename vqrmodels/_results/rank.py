@@ -14,12 +14,12 @@ from vqrmodels._results.effects import surfaces
 from vqrmodels._results.effects.coefficients import CoefficientMethods, Coefficients, chosen_columns
 from vqrmodels._results.effects.constraints import ConstraintMethods, named_model
 from vqrmodels._results.effects.margins import MarginalEffects
-from vqrmodels._results.effects.prediction import (
+from vqrmodels._results.fitted import rank_label
+from vqrmodels._results.prediction import (
     FittedValueMethods,
     Prediction,
     predict,
 )
-from vqrmodels._results.fitted import rank_label
 from vqrmodels._results.table_packages import TableMethods, register_with_stargazer
 from vqrmodels._types import DataLike, PointLike
 

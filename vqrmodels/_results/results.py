@@ -17,24 +17,25 @@ from scipy import sparse
 from statsmodels.base.model import Results
 
 from vqrmodels._errors import InputError
-from vqrmodels._results.counterfactual.distribution import DistributionMethods
 from vqrmodels._results.diagnostics.goodness import GoodnessMethods
 from vqrmodels._results.diagnostics.held_out import ScoreMethods
 from vqrmodels._results.diagnostics.report import DiagnosticMethods
 from vqrmodels._results.diagnostics.separate import SeparateFitMethods
-from vqrmodels._results.distribution.density import DensityMethods
-from vqrmodels._results.distribution.regions import RegionMethods
-from vqrmodels._results.distribution.typicality import TypicalityMethods
 from vqrmodels._results.effects.coefficients import CoefficientMethods, Coefficients, chosen_columns
 from vqrmodels._results.effects.complements import CrossDerivativeMethods
 from vqrmodels._results.effects.constraints import ConstraintMethods
 from vqrmodels._results.effects.hypotheses import HypothesisMethods
 from vqrmodels._results.effects.margins import MarginalEffectMethods
-from vqrmodels._results.effects.prediction import FittedValueMethods, PredictionMethods
 from vqrmodels._results.effects.surfaces import SurfaceMethods
 from vqrmodels._results.effects.treatment import TreatmentEffectMethods
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.fitting import without_rows
+from vqrmodels._results.law.density import DensityMethods
+from vqrmodels._results.law.distribution import DistributionMethods
+from vqrmodels._results.prediction import FittedValueMethods, PredictionMethods
 from vqrmodels._results.rank import RankResults
+from vqrmodels._results.regions.regions import RegionMethods
+from vqrmodels._results.regions.typicality import TypicalityMethods
 from vqrmodels._results.resampling import CovarianceMethods
 from vqrmodels._results.summary import SummaryMethods
 from vqrmodels._results.table_packages import TableMethods, register_with_stargazer
@@ -345,7 +346,7 @@ class VQRResults(
             y1   y2
         0  1.5 -0.5
         """
-        fitted = self._fitted.without_rows() if remove_data else self._fitted
+        fitted = without_rows(self._fitted) if remove_data else self._fitted
         archive.write(path, state.specification_state(fitted.spec) | state.fit_state(fitted))
 
     def remove_data(self) -> None:
@@ -365,7 +366,7 @@ class VQRResults(
              y1    y2
         0  0.04  0.04
         """
-        self._fitted = self._fitted.without_rows()
+        self._fitted = without_rows(self._fitted)
         self.__dict__.pop("_donors", None)  # which distribution() keeps, with the rows
         self._coefficients = Coefficients(self._fitted, self._coefficients.u)
         self.model = self.model._on(self._fitted.spec)

@@ -20,11 +20,12 @@ from vqrmodels._results.effects import surfaces
 from vqrmodels._results.effects.along import is_overall, points_or_means
 from vqrmodels._results.effects.coefficients import chosen_columns
 from vqrmodels._results.effects.cross import average_tables
-from vqrmodels._results.effects.extrapolation import extrapolation_notes
 from vqrmodels._results.effects.rank_shares import shares_below
 from vqrmodels._results.fitted import Fitted, rank_label
-from vqrmodels._results.notes import Topic
-from vqrmodels._results.point_masses import MARK
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.extrapolation import extrapolation_notes
+from vqrmodels._results.notes.point_masses import MARK
+from vqrmodels._results.notes.topics import Topic
 from vqrmodels._tables import Number, Report, Table
 from vqrmodels._types import Array, PointLike, RankLike
 
@@ -169,7 +170,7 @@ def summarise(
             tables.append(cross_table(fitted, average, alpha, place))
             notes.append(verdict_note(fitted, alpha))
     # This is the summary of the whole fit, so it warns of what it does not show too.
-    notes += fitted.notes_on(Topic.ALL, columns, None if outcome is None else [outcome])
+    notes += notes_on(fitted, Topic.ALL, columns, None if outcome is None else [outcome])
     return Report(tables, [*notes, closing_note(fitted)])
 
 

@@ -15,9 +15,10 @@ from typing import Any
 import pandas as pd
 
 from vqrmodels._errors import InputError
+from vqrmodels._results.diagnostics.goodness import pseudo_r_squared
 from vqrmodels._results.effects.coefficients import Coefficients
-from vqrmodels._results.effects.extrapolation import extrapolated
 from vqrmodels._results.fitted import rank_label
+from vqrmodels._results.notes.extrapolation import extrapolated
 
 
 class TableMethods:
@@ -86,7 +87,7 @@ class TableColumn:
         fitted = self._coefficients.fitted
         if key == "pseudo_r2":
             with contextlib.suppress(InputError):  # an old file without rows
-                return fitted.prsquared
+                return pseudo_r_squared(fitted)
         nobs = fitted.statistics.nobs
         p = len(fitted.design.columns)
         u = self._coefficients.u

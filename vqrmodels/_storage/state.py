@@ -19,10 +19,9 @@ from vqrmodels._fit.point_masses import PointMass
 from vqrmodels._fit.specification import Specification
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.lattice import Lattice
-from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, Law
+from vqrmodels._grid.laws import CONTINUOUS, DiscreteLaw, ReferenceLaw
 from vqrmodels._grid.scattered import Scattered
-from vqrmodels._results.caveats import SampleStatistics
-from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.fitted import Fitted, SampleStatistics
 from vqrmodels._storage.archive import (
     FORMAT_VERSION,
     Section,
@@ -272,7 +271,9 @@ def _grid_from(section: Section, pairwise: bool, sizes: Sizes) -> Grid:
         require(all((np.diff(axis) > 0).all() for axis in axes), "an axis is out of order")
         return Lattice(CONTINUOUS[keys["law"]](d), axes, pairwise)
     arrays = _SCATTERED.load(section, sizes)
-    law: Law = CONTINUOUS[keys["law"]](d) if keys["law"] in CONTINUOUS else DiscreteLaw(**arrays)
+    law: ReferenceLaw = (
+        CONTINUOUS[keys["law"]](d) if keys["law"] in CONTINUOUS else DiscreteLaw(**arrays)
+    )
     return Scattered(law, arrays["points"], arrays["mass"], arrays["points"], keys["label"])
 
 

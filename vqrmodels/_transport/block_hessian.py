@@ -19,8 +19,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._chunks import MEMORY_BUDGET, chunks
-from vqrmodels._matrices import uniform_rows
+from vqrmodels._numerics.chunks import MEMORY_BUDGET, chunks
+from vqrmodels._numerics.matrices import uniform_rows
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import kernels

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas, lapack
 
-from vqrmodels._chunks import chunks
-from vqrmodels._matrices import dense
+from vqrmodels._numerics.chunks import chunks
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import kernels

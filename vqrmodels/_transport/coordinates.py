@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vqrmodels._chunks import evenly_spaced
-from vqrmodels._least_squares import Regression
+from vqrmodels._numerics.chunks import evenly_spaced
+from vqrmodels._numerics.least_squares import Regression
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport import outliers
 from vqrmodels._transport.problem import Problem, spacing_of

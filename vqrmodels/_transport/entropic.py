@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vqrmodels._chunks import evenly_spaced
+from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.pairs import Pairs, join

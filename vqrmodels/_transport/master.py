@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from vqrmodels._linear_program import LinearProgram, LinearSolution
+from vqrmodels._numerics.linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._transport.certificate import FEASIBILITY
 from vqrmodels._transport.pairs import Pairs, starts_of

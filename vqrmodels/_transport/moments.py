@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vqrmodels._chunks import chunks
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._transport.cholesky import packing
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import outer_by_row

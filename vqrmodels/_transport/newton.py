@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vqrmodels._chunks import evenly_spaced
+from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.conjugate import HessianProduct
 from vqrmodels._transport.entropic import Evaluation, Objective

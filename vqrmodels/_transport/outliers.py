@@ -11,8 +11,8 @@ from typing import SupportsInt
 
 import numpy as np
 
-from vqrmodels._chunks import chunks
 from vqrmodels._errors import InputError, SolverError
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._transport.certificate import tie_tolerance
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vqrmodels._linear_program import LinearProgram, LinearSolution
+from vqrmodels._numerics.linear_program import LinearProgram, LinearSolution
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.certificate import FEASIBILITY, Certificate, certify, tie_tolerance
 from vqrmodels._transport.master import Answer, Compact, Master, rebalanced

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from vqrmodels._chunks import evenly_spaced
-from vqrmodels._matrices import indicators, uniform_rows
+from vqrmodels._numerics.chunks import evenly_spaced
+from vqrmodels._numerics.matrices import indicators, uniform_rows
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.space import Space
 from vqrmodels._types import Array

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vqrmodels._chunks import evenly_spaced
+from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.barrier import CUT, Barrier, Priced
 from vqrmodels._transport.certificate import tie_tolerance

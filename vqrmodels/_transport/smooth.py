@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
-from vqrmodels._chunks import evenly_spaced
-from vqrmodels._partition import group_means, partition
+from vqrmodels._numerics.chunks import evenly_spaced
+from vqrmodels._numerics.partition import group_means, partition
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.entropic import ROUGH, Evaluation, Objective
 from vqrmodels._transport.master import Master

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from vqrmodels._chunks import evenly_spaced
+from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._transport.pairs import Pairs
 from vqrmodels._transport.problem import Problem
 from vqrmodels._types import Array

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from vqrmodels._chunks import chunks
-from vqrmodels._least_squares import Regression
-from vqrmodels._matrices import dense, group_codes
-from vqrmodels._orthonormal import qr_triangle
+from vqrmodels._numerics.chunks import chunks
+from vqrmodels._numerics.least_squares import Regression
+from vqrmodels._numerics.matrices import dense, group_codes
+from vqrmodels._numerics.orthonormal import qr_triangle
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array, Matrix
 
@@ -179,10 +179,6 @@ class TermBasis:
         for j, dummies in enumerate(self._effects):
             groups[:, j] = group_codes(exog, dummies) + sum(self.levels[:j])
         return groups
-
-
-Terms = TermBasis
-"""Its name in regions that release 0.2.0 pickled."""
 
 
 def _orthonormal_basis(exog: Array, share: Array) -> Array:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from vqrmodels._chunks import evenly_spaced
-from vqrmodels._least_squares import Regression
-from vqrmodels._quantiles import weighted_median
-from vqrmodels._robust import TREND_FENCE, mad_spread
+from vqrmodels._numerics.chunks import evenly_spaced
+from vqrmodels._numerics.least_squares import Regression
+from vqrmodels._numerics.quantiles import weighted_median
+from vqrmodels._numerics.robust import TREND_FENCE, mad_spread
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array
 

@@ -13,8 +13,8 @@ from vqrmodels._errors import InputError
 from vqrmodels._extras import require
 from vqrmodels._results.effects.along import points_along
 from vqrmodels._results.effects.average_unit import with_average_effects
-from vqrmodels._results.effects.extrapolation import resolved_range
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.notes.extrapolation import resolved_range
 from vqrmodels._types import Array
 from vqrmodels.graphics import _text as text
 

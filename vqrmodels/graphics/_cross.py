@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vqrmodels._results.effects.cross import CrossTables
-from vqrmodels._results.point_masses import MARK
+from vqrmodels._results.notes.point_masses import MARK
 from vqrmodels._results.summary import cross_units, without_shifts
 from vqrmodels._types import PointLike
 from vqrmodels.graphics import _canvas as canvas

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._errors import InputError
-from vqrmodels._results.counterfactual.combination import Combination
+from vqrmodels._results.law.combination import Combination
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _text as text
 
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from vqrmodels import VQRResults
-    from vqrmodels._results.counterfactual.decomposition import Decomposition
-    from vqrmodels._results.counterfactual.distribution import Distribution
+    from vqrmodels._results.law.decomposition import Decomposition
+    from vqrmodels._results.law.distribution import Distribution
 
 _LEVELS = np.round(np.linspace(0.05, 0.95, 19), 2).tolist()
 _FAN = (0.1, 0.5, 0.9)

@@ -12,7 +12,7 @@ from vqrmodels._design import Design
 from vqrmodels._fit.specification import weights_of
 from vqrmodels._results.effects.coefficients import unit_rows
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.point_masses import MARK, near_mass_in_any
+from vqrmodels._results.notes.point_masses import MARK, near_mass_in_any
 from vqrmodels._types import Array
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vqrmodels._results.effects.prediction import ranks
+from vqrmodels._results.prediction import ranks
 from vqrmodels._types import DataLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics._canvas import Outcomes

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from vqrmodels import _options
 from vqrmodels._design import Point
-from vqrmodels._results.distribution.regions import Region, region
-from vqrmodels._results.effects.extrapolation import extrapolated
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.notes.extrapolation import extrapolated
+from vqrmodels._results.regions.regions import Region, region
 from vqrmodels._types import Array, PointLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _text as text

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 
 from vqrmodels._errors import InputError, check_choice
-from vqrmodels._results.diagnostics.monotone import checked_point
 from vqrmodels._results.effects.average_unit import covariates_of_effects, with_average_effects
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.point_masses import MARK, near_mass_in_any
+from vqrmodels._results.notes.monotone import checked_point
+from vqrmodels._results.notes.point_masses import MARK, near_mass_in_any
 from vqrmodels._types import Array, PointLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours

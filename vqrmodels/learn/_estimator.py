@@ -18,10 +18,10 @@ from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from vqrmodels import _options
-from vqrmodels._chunks import chunks
 from vqrmodels._errors import InputError, VQRWarning, check_choice
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike
 from vqrmodels._model import VQR
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._results.array_fit import ArrayFit
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array, ArrayLike, RankLike
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from sklearn.model_selection import BaseCrossValidator
     from sklearn.utils import Tags
 
-    from vqrmodels._results.distribution.nested_sets import NestedSets
+    from vqrmodels._results.regions.nested_sets import NestedSets
 
 
 class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from vqrmodels._orthonormal import GramSchmidt
+from vqrmodels._numerics.orthonormal import GramSchmidt
 from vqrmodels._types import Array
 
 _LEAST_T = 3.0  # a term with a smaller t statistic is dropped

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vqrmodels._results.distribution.calibration import Calibrated
+from vqrmodels._results.regions.calibration import Calibrated
 from vqrmodels._types import Array, ArrayLike
 from vqrmodels.learn._inputs import Covariates, read_weights
 

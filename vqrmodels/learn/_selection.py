@@ -14,7 +14,7 @@ from scipy import special
 
 from vqrmodels._errors import VQRWarning
 from vqrmodels._model import VQR
-from vqrmodels._quantiles import weighted_quantile
+from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.array_fit import ArrayFit
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array
@@ -48,9 +48,6 @@ class Candidate:
 
     columns: list[int]
     degree: int | None
-
-
-Terms = Candidate  # its name in the pickles of release 0.2.0
 
 
 def regression(

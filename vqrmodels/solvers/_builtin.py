@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from vqrmodels._linear_program import LinearSolution
+from vqrmodels._numerics.linear_program import LinearSolution
 from vqrmodels.solvers._deadline import Deadline, Expired
 from vqrmodels.solvers._protocol import Outcome
 

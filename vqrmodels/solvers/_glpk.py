@@ -14,7 +14,7 @@ import numpy as np
 
 from vqrmodels._errors import InputError
 from vqrmodels._extras import install_command
-from vqrmodels._linear_program import LinearSolution
+from vqrmodels._numerics.linear_program import LinearSolution
 from vqrmodels.solvers import _mps, _process
 from vqrmodels.solvers._basis import BASIC, LOWER, UPPER, Basis
 from vqrmodels.solvers._builtin import Answer, BuiltinBackend

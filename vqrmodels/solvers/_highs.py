@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from vqrmodels._errors import InputError, unknown
-from vqrmodels._linear_program import LinearSolution
+from vqrmodels._numerics.linear_program import LinearSolution
 from vqrmodels.solvers._basis import BASIC, LOWER, UPPER, Basis, is_square, squared, suggested
 from vqrmodels.solvers._builtin import FEASIBILITY_TOLERANCE, Answer, BuiltinBackend
 from vqrmodels.solvers._deadline import Deadline, Expired

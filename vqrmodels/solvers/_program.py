@@ -18,7 +18,7 @@ from pyomo.core.expr import (
 )
 from scipy import sparse
 
-from vqrmodels._linear_program import LinearProgram
+from vqrmodels._numerics.linear_program import LinearProgram
 from vqrmodels._types import Array
 from vqrmodels.solvers._deadline import Deadline
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from vqrmodels._errors import InputError, SolverError, TimeLimitError, VQRError
-from vqrmodels._linear_program import LinearProgram, LinearSolution
+from vqrmodels._numerics.linear_program import LinearProgram, LinearSolution
 from vqrmodels._types import Array
 from vqrmodels.solvers import _output
 from vqrmodels.solvers._adapter import PyomoBackend

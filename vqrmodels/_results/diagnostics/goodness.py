@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from vqrmodels._errors import SolverUnavailableError
 from vqrmodels._fit.estimation import Settings, Solution, estimate
-from vqrmodels._fit.specification import ScaledRows, Specification
+from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
+from vqrmodels._results.fitted import Fitted, once_per_fit
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array
-
-if TYPE_CHECKING:
-    from vqrmodels._results.fitted import Fitted
 
 
 class GoodnessMethods:
@@ -40,11 +37,16 @@ class GoodnessMethods:
         >>> round(res.prsquared, 2)
         0.09
         """
-        return self._fitted.prsquared
+        return pseudo_r_squared(self._fitted)
 
 
-def pseudo_r_squared(spec: Specification, settings: Settings, solution: Solution) -> float:
+@once_per_fit
+def pseudo_r_squared(fitted: Fitted) -> float:
     """One less the centred dual objective over that of the intercept alone, fitted alike."""
+    if fitted.kept_prsquared is not None:
+        return fitted.kept_prsquared
+    spec = fitted.spec
+    solution = fitted.solution
     data = spec.data("prsquared")
     intercept_only = replace(
         data,
@@ -52,7 +54,7 @@ def pseudo_r_squared(spec: Specification, settings: Settings, solution: Solution
         exog=np.ones((len(data.endog), 1)),
         restriction=replace(spec.restriction, n_formula=1, fixed_effects=()),
     )
-    settings = replace(settings, epsilon=solution.epsilon, screen=True, solver_log=False)
+    settings = replace(fitted.settings, epsilon=solution.epsilon, screen=True, solver_log=False)
     try:
         null = estimate(intercept_only, spec.grid, settings, Monitor())
     except SolverUnavailableError:  # a file from another machine; all backends give one objective

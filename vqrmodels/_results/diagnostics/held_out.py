@@ -11,7 +11,6 @@ from vqrmodels._data.selection import check_weights, read_weights
 from vqrmodels._data.table import InputTable, as_table
 from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.specification import ScaledRows, weights_of
-from vqrmodels._results.diagnostics.monotone import outcome_unit
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import ArrayLike, DataLike
 
@@ -60,7 +59,7 @@ class ScoreMethods:
         endog = rows.endog * fitted.spec.scale
 
         residuals = np.abs(endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog))
-        sizes = share * np.max(residuals / outcome_unit(fitted), axis=1)
+        sizes = share * np.max(residuals / fitted.outcome_unit, axis=1)
         if sizes.max() > _SWAMPED:
             label = index[[sizes.argmax()]].tolist()[0]
             warn(

@@ -17,13 +17,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from vqrmodels._chunks import chunks
 from vqrmodels._fit.specification import ScaledRows, weights_of
 from vqrmodels._grid.laws import even_cube
 from vqrmodels._inference.dependence import intersection
-from vqrmodels._least_squares import Within
-from vqrmodels._matrices import dense, group_codes, indicators
-from vqrmodels._orthonormal import whitening
+from vqrmodels._numerics.chunks import chunks
+from vqrmodels._numerics.least_squares import Within
+from vqrmodels._numerics.matrices import dense, group_codes, indicators
+from vqrmodels._numerics.orthonormal import whitening
 from vqrmodels._types import Array
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from vqrmodels._grid.base import Grid
-from vqrmodels._matrices import dense
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.diagnostics.moments import Moments, Result, orthonormal
 from vqrmodels._types import Array
 

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from vqrmodels._matrices import dense
-from vqrmodels._results.diagnostics import monotone
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.diagnostics.held_out import usable_rows
 from vqrmodels._results.diagnostics.moments import Moments
 from vqrmodels._results.diagnostics.rank_tests import rank_tests
 from vqrmodels._results.diagnostics.restriction_tests import restriction_tests
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes import Topic
+from vqrmodels._results.notes import monotone
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.topics import Topic
 from vqrmodels._tables import Number, Report, Table, facts
 from vqrmodels._types import Array, ArrayLike, DataLike, Matrix
 
@@ -200,4 +201,4 @@ def _notes(fitted: Fitted, held_out: bool, tests: pd.DataFrame) -> list[str]:
             notes.append(f"These rows and this grid leave no test of the restriction on {name}.")
         elif pvalue < _REJECTED:
             notes.append(_ADVICE.get(name, _SPREAD.replace("{term}", name)))
-    return notes + fitted.notes_on(Topic.ESTIMATES | Topic.OFF_CENTRE)
+    return notes + notes_on(fitted, Topic.ESTIMATES | Topic.OFF_CENTRE)

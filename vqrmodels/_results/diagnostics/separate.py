@@ -7,11 +7,12 @@ import pandas as pd
 from scipy import linalg
 
 from vqrmodels import _options
-from vqrmodels._matrices import dense
-from vqrmodels._results.diagnostics.monotone import checked_point, outcome_unit
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.effects.coefficients import unit_rows
-from vqrmodels._results.effects.prediction import ranks
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.fitting import refit
+from vqrmodels._results.notes.monotone import checked_point
+from vqrmodels._results.prediction import ranks
 from vqrmodels._types import Array, PointLike
 
 _ITERATIONS = 10_000
@@ -77,7 +78,7 @@ class SeparateFitMethods:
         0.37
         """
         fitted = self._fitted
-        columns = [ranks(fitted.refit([j], "The copula"), None) for j in range(fitted.grid.d)]
+        columns = [ranks(refit(fitted, [j], "The copula"), None) for j in range(fitted.grid.d)]
         return pd.DataFrame(np.hstack(columns), columns[0].index, fitted.design.outcomes)
 
 
@@ -86,7 +87,7 @@ class Comparison:
 
     def __init__(self, fitted: Fitted, outcome: int, grid: int) -> None:
         grid = _options.count("grid", grid, 2)
-        self.alone = fitted.refit([outcome], "Comparing with quantile regression", grid)
+        self.alone = refit(fitted, [outcome], "Comparing with quantile regression", grid)
         self.u = np.arange(1, grid) / grid
         self._classical = _quantreg(self.alone, self.u)
 
@@ -113,7 +114,7 @@ def _quantreg(alone: Fitted, u: Array) -> Array:
     data = alone.spec.data("Quantile regression").positive()
     design = alone.design
     centre = alone.grid.law.centre[None]
-    (unit,) = outcome_unit(alone)
+    (unit,) = alone.outcome_unit
     low, middle, high = (
         alone.map.predict(rank, data.exog)[:, 0] for rank in (u[:1, None], centre, u[-1:, None])
     )

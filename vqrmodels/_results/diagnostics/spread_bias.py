@@ -10,20 +10,17 @@ the test holds in short panels too.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from vqrmodels._matrices import dense, group_codes
+from vqrmodels._numerics.matrices import dense, group_codes
 from vqrmodels._results.diagnostics.group_spread import group_means, pair_sizes, pairs_within
 from vqrmodels._results.diagnostics.moments import Moments
-from vqrmodels._results.notes import Note, Topic
+from vqrmodels._results.fitted import Fitted, once_per_fit
+from vqrmodels._results.notes.topics import Note, Topic
 from vqrmodels._types import Array
-
-if TYPE_CHECKING:
-    from vqrmodels._results.fitted import Fitted
 
 _LEVEL = 0.01  # for all the terms and outcomes of a fit together, by Bonferroni's bound
 _LEAST_BIAS = 1.0  # standard errors
@@ -31,8 +28,11 @@ _MOST_PAIRS = 20_000
 _LEAST_PAIRS = 30  # more than the terms
 
 
-def biased_columns(fitted: Fitted) -> dict[str, list[int]]:
+@once_per_fit
+def spread_bias(fitted: Fitted) -> dict[str, list[int]]:
     """For each fixed effect that fails the test, the design columns whose slopes it biases."""
+    if fitted.spec.sample is None:
+        return fitted.kept_spread_bias
     design = fitted.design
     if not design.fixed_effects or design.n_formula == 1 or fitted.spec.degree == 0:
         return {}
@@ -109,7 +109,7 @@ def _statistics(sizes: Array, terms: Array, means: Array) -> tuple[Array, Array]
 def spread_bias_notes(fitted: Fitted) -> list[Note]:
     """A note for each fixed effect that fails the test, with the cure."""
     notes = []
-    for effect, columns in fitted.spread_bias.items():
+    for effect, columns in spread_bias(fitted).items():
         biased = [term for term, own in fitted.design.terms.items() if set(own) & set(columns)]
         names = ", ".join(biased)
         text = (

@@ -11,9 +11,9 @@ import pandas as pd
 from vqrmodels._design import Point
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._fit.specification import weights_of
-from vqrmodels._quantiles import weighted_quantile
-from vqrmodels._results.diagnostics.monotone import checked_point
+from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.notes.monotone import checked_point
 
 _MOST_LEVELS = 200
 

@@ -14,10 +14,10 @@ import pandas as pd
 from scipy import sparse
 
 from vqrmodels import _options
-from vqrmodels._chunks import chunks
 from vqrmodels._design import Design
 from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import Array, Matrix
 

@@ -22,7 +22,8 @@ from vqrmodels._design import unidentified
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._inference.wald import Hotelling
 from vqrmodels._results.effects.coefficients import Coefficients
-from vqrmodels._results.notes import Topic, topics_at
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.topics import Topic, topics_at
 from vqrmodels._types import Array, ArrayLike
 
 ConstraintLike: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
@@ -276,7 +277,8 @@ class _Constraints:
         """The fit's notes that bear on the coefficients involved."""
         coefficients = self._coefficients
         outcomes, columns = np.divmod(self.used, len(coefficients.columns))
-        return self._fitted.notes_on(
+        return notes_on(
+            self._fitted,
             topics_at(self._fitted.grid, coefficients.u) | also,
             np.asarray(coefficients.columns)[columns].tolist(),
             np.asarray(coefficients.outcomes)[outcomes].tolist(),

@@ -22,8 +22,9 @@ from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._grid import polynomials
 from vqrmodels._grid.base import Grid
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes import Topic
-from vqrmodels._results.point_masses import near_mass, with_marks
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.point_masses import near_mass, with_marks
+from vqrmodels._results.notes.topics import Topic
 from vqrmodels._types import Array
 
 _CORRECTIONS = ["max-t", "holm", "fdr_bh", "none"]
@@ -77,7 +78,7 @@ class CrossTables:
     def notes(self) -> list[str]:
         """The fit's notes on cross-derivatives, which compare ranks and involve no shift."""
         topics = Topic.ESTIMATES | Topic.OFF_CENTRE | Topic.STANDARD_ERRORS
-        return self.fitted.notes_on(topics, range(self.fitted.design.n_formula))
+        return notes_on(self.fitted, topics, range(self.fitted.design.n_formula))
 
     @cached_property
     def average(self) -> pd.DataFrame:

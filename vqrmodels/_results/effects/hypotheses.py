@@ -21,7 +21,9 @@ from vqrmodels._grid.polynomials import Powers, coefficients, monomials
 from vqrmodels._inference.wald import WaldTest, wald_test
 from vqrmodels._results.effects.coefficients import unit_rows
 from vqrmodels._results.fitted import Fitted, rank_label
-from vqrmodels._results.notes import Topic
+from vqrmodels._results.fitting import refit
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.topics import Topic
 from vqrmodels._types import Matrix, RankLike
 
 # Monomials in two ranks, as tuples of axes: u0 u1, u0^2 u1, u0 u1^2 and u0^2 u1^2.
@@ -200,7 +202,9 @@ class HypothesisMethods:
         # of each rank. That holds for the pair alone and a product reference, so refit any other.
         if d > 2 or fitted.grid.shape is None:
             fitted.covariance.require()
-            fitted = fitted.refit(pair, "Testing independence with this reference or more outcomes")
+            fitted = refit(
+                fitted, pair, "Testing independence with this reference or more outcomes"
+            )
         fit = coefficients(fitted.grid, [*monomials(2, 3), (0, 0, 1, 1)], fitted.grid.mass)
         null = f"{names} are independent given the covariates"
         space = fitted.map.coordinates.space
@@ -247,7 +251,7 @@ def _test(
             "any term under degree=0, has one coefficient for all ranks. To test that, fit it in "
             "the formula with a higher degree or none, or see diagnostics()."
         )
-    notes = fitted.notes_on(Topic.ALL & ~Topic.SAMPLE, columns, outcomes)
+    notes = notes_on(fitted, Topic.ALL & ~Topic.SAMPLE, columns, outcomes)
     return wald_test(null, linear, fitted.solution.potentials, fitted.covariance, notes)
 
 

@@ -13,13 +13,14 @@ from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._fit.point_masses import POINT_MASS
 from vqrmodels._fit.specification import weights_of
 from vqrmodels._results import summary
-from vqrmodels._results.diagnostics.monotone import checked_point
 from vqrmodels._results.effects import coefficients
 from vqrmodels._results.effects.along import is_overall
-from vqrmodels._results.effects.extrapolation import extrapolation_notes
 from vqrmodels._results.fitted import Fitted, rank_label
-from vqrmodels._results.notes import topics_at
-from vqrmodels._results.point_masses import MARK, near_mass, with_marks
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.extrapolation import extrapolation_notes
+from vqrmodels._results.notes.monotone import checked_point
+from vqrmodels._results.notes.point_masses import MARK, near_mass, with_marks
+from vqrmodels._results.notes.topics import topics_at
 from vqrmodels._types import Array, Matrix, PointLike, RankLike
 
 _HEADINGS = {"dydx": "dQ/dx", "eyex": "eQ/ex", "dyex": "dQ/ex", "eydx": "eQ/dx"}
@@ -243,7 +244,7 @@ class MarginalEffects:
         if not (self._defined | withheld.ravel()).all():
             notes.append("nan marks an effect that is not defined at these covariates.")
         topics = topics_at(self._fitted.grid, self._u)
-        return notes + self._fitted.notes_on(topics, self._columns, self._outcomes)
+        return notes + notes_on(self._fitted, topics, self._columns, self._outcomes)
 
     def __repr__(self) -> str:
         kind = "" if self._method == "dydx" else f" ({_HEADINGS[self._method]})"

@@ -19,7 +19,7 @@ def shares_below(fitted: Fitted, ranks: Array) -> Array | None:
     if sample is None:
         return None
     weights = weights_of(sample)
-    rounding = 1e-9 * fitted.solution.coordinates.unit * fitted.spec.scale
+    rounding = 1e-9 * fitted.outcome_unit
     shares = np.empty(ranks.shape)
     for k, rank in enumerate(ranks):
         excess = sample.endog - fitted.map.predict(rank[None], sample.exog)

@@ -11,12 +11,12 @@ import pandas as pd
 from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
-from vqrmodels._results.diagnostics.monotone import checked_point
-from vqrmodels._results.distribution.rearrangement import rearranged
 from vqrmodels._results.effects import coefficients
 from vqrmodels._results.effects.coefficients import blocks, chosen_columns
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.point_masses import near_mass, with_marks
+from vqrmodels._results.notes.monotone import checked_point
+from vqrmodels._results.notes.point_masses import near_mass, with_marks
+from vqrmodels._results.rearrangement import rearranged
 from vqrmodels._types import Array, PointLike, RankLike
 
 _INFERENCE = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]

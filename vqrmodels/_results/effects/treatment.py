@@ -17,8 +17,9 @@ from vqrmodels._results import summary
 from vqrmodels._results.effects.along import is_overall, points_or_means
 from vqrmodels._results.effects.surfaces import long_frame, ranks_or_grid
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes import topics_at
-from vqrmodels._results.point_masses import near_mass_in_any, with_marks
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.point_masses import near_mass_in_any, with_marks
+from vqrmodels._results.notes.topics import topics_at
 from vqrmodels._types import Array, PointLike, RankLike
 
 if TYPE_CHECKING:
@@ -231,7 +232,7 @@ class TreatmentEffects:
     def _notes(self) -> list[str]:
         fitted = self._fitted
         columns = np.flatnonzero(self._change[0]).tolist()
-        notes = fitted.notes_on(topics_at(fitted.grid, fitted.grid.nodes), columns)
+        notes = notes_on(fitted, topics_at(fitted.grid, fitted.grid.nodes), columns)
         return [_AVERAGE_NOTE, *notes]
 
     def __repr__(self) -> str:

@@ -1,1 +1,0 @@
-"""The fitted conditional distribution: regions, density and rearrangement."""

@@ -1,0 +1,1 @@
+"""The fitted distribution of the outcomes: its points, statistics, draws and density."""

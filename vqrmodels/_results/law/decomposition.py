@@ -1,0 +1,191 @@
+"""A gap between two groups' distributions, split into composition and structure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from vqrmodels._errors import warn
+from vqrmodels._numerics.quantiles import weighted_quantile
+from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.law import report
+from vqrmodels._results.law.cloud import Donors, Law, no_bounds
+from vqrmodels._results.law.combination import Combination
+from vqrmodels._results.law.expressions import ExpressionLike
+from vqrmodels._results.law.population import read_covariates
+from vqrmodels._results.law.sampling import Survey
+from vqrmodels._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_USUAL = 0.99  # the share of the base group's rows whose leverage counts as usual
+_MOST_UNUSUAL = 0.15  # of the other group. A normal covariate passes it with means 1.5 sd apart
+
+
+class Decomposition(Combination):
+    """The gap between two groups, from `vqrmodels.decompose`.
+
+    Each statistic has an outer index, `part`, and is the other group's less the base group's:
+
+    - "composition": the base group's fit on the other group's covariates, less on its own;
+    - "structure": the other group's fit less the base group's, on the other group's covariates;
+    - "total": their sum;
+    - "observed": the same gap in the data.
+
+    Examples
+    --------
+    >>> from vqrmodels import datasets, decompose
+    >>> data = datasets.load_uk_budgets()
+    >>> gap = decompose("food + fuel ~ np.log(totexpend)", data, by="kids", base=1, grid=6)
+    >>> gap.mean(of="food")[["estimate", "std_err"]].round(1)
+                         estimate  std_err
+    part        outcome
+    composition food          1.4      0.3
+    structure   food          3.7      0.6
+    total       food          5.0      0.7
+    observed    food          5.1      0.6
+    """
+
+    def __init__(
+        self,
+        fits: list[Fitted],
+        names: list[str],
+        survey: Survey,
+        places: list[Array],
+        start: float,
+    ) -> None:
+        """The base group is first in `fits`, `names` and `places`, their rows in the `survey`."""
+        base, other = (Donors(fit, survey, own) for fit, own in zip(fits, places, strict=True))
+        bounds = no_bounds(fits[0].grid.d)
+
+        def law(donors: Donors, covariates_of: Donors) -> Law:
+            covariates = read_covariates(covariates_of.fitted, "overall", None, None)
+            population = covariates.pooled(donors.fitted, covariates_of.sampling.places)
+            return Law(donors, population, bounds, start)
+
+        of_base = law(base, base)
+        counterfactual = law(base, other)
+        of_other = law(other, other)
+        parts = {
+            "composition": [(1.0, counterfactual), (-1.0, of_base)],
+            "structure": [(1.0, of_other), (-1.0, counterfactual)],
+            "total": [(1.0, of_other), (-1.0, of_base)],
+            "observed": [(1.0, Law(other, None, bounds)), (-1.0, Law(base, None, bounds))],
+        }
+        super().__init__(list(parts.values()), pd.Index(list(parts), name="part"), fits)
+        self._names = names
+        self._fit_names = [f"the fit for {name}" for name in names]
+        self._survey = survey
+        self._overlap_notes = _overlap_notes(fits, names)
+        for note in self._overlap_notes:
+            warn(note)
+
+    def summary(
+        self, q: float | Sequence[float] = (0.1, 0.5, 0.9), *, alpha: float = 0.05
+    ) -> Summary:
+        """A table for each part: quantiles, means, standard deviations and correlations.
+
+        Parameters
+        ----------
+        q, alpha
+            As for `quantile`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has `as_latex`, `as_html` and `as_csv`.
+
+        Examples
+        --------
+        >>> from vqrmodels import datasets, decompose
+        >>> data = datasets.load_uk_budgets()
+        >>> gap = decompose("food + fuel ~ np.log(totexpend)", data, by="kids", base=1, grid=6)
+        >>> [table.title for table in gap.summary().tables[1:]]
+        ['composition', 'structure', 'total', 'observed']
+        """
+        base, other = self._names
+        counts = [fitted.statistics.nobs for fitted in self._fits]
+        facts = {
+            "No. observations": f"{counts[0]} with {base}, and {counts[1]} with {other}",
+            "Gap": self._description,
+        }
+        if self._fits[0].statistics.weighted:
+            facts["Weights"] = "treated as sampling weights"
+        if clusters := self._survey.inference.dependence(self._survey.size).clusters:
+            facts["Clusters"] = " and ".join(map(str, clusters))
+        meaning = (
+            f"Composition is the part of the gap that the covariates explain, under the fit for "
+            f"{base}. Structure is the rest. A total far from the observed gap means a poor fit."
+        )
+        notes = [meaning, *self._overlap_notes]
+        return report.summarise(self, "Decomposition of a Gap", facts, q, alpha, notes)
+
+    def plot(
+        self,
+        *,
+        q: Sequence[float] | None = None,
+        of: ExpressionLike | None = None,
+        given: ExpressionLike | None = None,
+        alpha: float = 0.05,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Draw the parts of the gap in each outcome's quantiles, with uniform bands.
+
+        Parameters
+        ----------
+        q : list of float, optional
+            By default 0.05 to 0.95.
+        of, given, alpha
+            As for `quantile`.
+        fig : matplotlib.figure.Figure, optional
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from vqrmodels import datasets, decompose
+        >>> data = datasets.load_uk_budgets()
+        >>> gap = decompose("food + fuel ~ np.log(totexpend)", data, by="kids", base=1, grid=6)
+        >>> gap.plot(of="food", q=[0.25, 0.5, 0.75]).savefig("decomposition.png")
+        """
+        from vqrmodels.graphics._distributions import plot_decomposition
+
+        return plot_decomposition(self, q, of, given, alpha, fig)
+
+    @property
+    def _description(self) -> str:
+        return f"{self._names[1]}, less {self._names[0]}"
+
+    def __repr__(self) -> str:
+        return f"<Decomposition of {', '.join(self._outcomes)}: {self._description}>"
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+
+def _overlap_notes(fits: list[Fitted], names: list[str]) -> list[str]:
+    """Whether the base group's fit must extrapolate to reach the other group's covariates.
+
+    The terms are orthonormal over the base group, so a row's squared length in them is its
+    Mahalanobis distance from that group, or its leverage.
+    """
+    terms = fits[0].solution.coordinates.terms
+    base, other = (fitted.spec.data("decompose()").positive() for fitted in fits)
+    own, others = (np.sum(terms.x(rows.exog) ** 2, axis=1) for rows in (base, other))
+    usual = weighted_quantile(own, base.weights, _USUAL) * (1 + 1e-9)
+    share = np.average(others > usual, weights=other.weights)
+    if share <= _MOST_UNUSUAL:
+        return []
+    return [
+        f"The groups' covariates barely overlap: {share:.0%} of the rows with {names[1]} lie "
+        f"further out than {_USUAL:.0%} of those with {names[0]}. The split into composition and "
+        "structure then rests on extrapolation. Keep to rows that both groups have, with subset=."
+    ]

@@ -1,0 +1,71 @@
+"""The summary of a distribution, a difference or a decomposition."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+
+from vqrmodels import _tables
+from vqrmodels._errors import VQRWarning
+from vqrmodels._results.law.combination import Combination
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.topics import Topic
+from vqrmodels._results.summary import closing_note, estimates_table, model_facts
+
+
+def summarise(
+    combination: Combination,
+    title: str,
+    facts: Mapping[str, str],
+    q: float | Sequence[float],
+    alpha: float,
+    notes: list[str],
+) -> Summary:
+    """For each part, a table of the quantiles, means, spreads and correlations."""
+    fitted = combination._fits[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", VQRWarning)  # they become notes
+        frames = {
+            "quantile": combination.quantile(q, alpha=alpha),
+            "mean": combination.mean(alpha=alpha),
+            "std": combination.std(alpha=alpha),
+        }
+        if fitted.grid.d > 1:
+            frames["corr"] = combination.corr(alpha=alpha)
+    header = model_facts(fitted) | fitted.covariance.describe() | dict(facts)
+    tables = [_tables.facts(title, header)]
+    labels = combination._labels
+    for place, label in enumerate([None] if labels is None else labels):
+        blocks = []
+        for name, frame in frames.items():
+            size = len(frame) // len(combination._parts)
+            block = frame.iloc[place * size : (place + 1) * size]
+            outer = 0 if labels is None else labels.nlevels
+            blocks.append(block.set_axis([_row_label(name, key, outer) for key in block.index]))
+        heading = "Statistics" if label is None else str(label)
+        tables.append(estimates_table(fitted, heading, pd.concat(blocks), alpha, "estimate"))
+    cautions = [note for frame in frames.values() for note in frame.attrs["notes"]]
+    notes = [*notes, *cautions, *_fit_notes(combination), closing_note(fitted)]
+    return _tables.Report(tables, dict.fromkeys(notes))
+
+
+def _fit_notes(combination: Combination) -> list[str]:
+    """The fits' notes that bear on a distribution. One that some fit lacks says whose it is."""
+    topics = Topic.ESTIMATES | Topic.OFF_CENTRE | Topic.STANDARD_ERRORS
+    of_each = [notes_on(fitted, topics) for fitted in combination._fits]
+    notes = []
+    for name, own in zip(combination._fit_names, of_each, strict=True):
+        for note in own:
+            is_shared = all(note in others for others in of_each)
+            notes.append(note if is_shared else f"In {name}: {note}")
+    return notes
+
+
+def _row_label(statistic: str, key: object, outer: int) -> str:
+    names = (key if isinstance(key, tuple) else (key,))[outer:]
+    if statistic == "quantile":
+        return f"{names[0]}: quantile {names[1]:g}"
+    return f"{', '.join(names)}: {statistic}"

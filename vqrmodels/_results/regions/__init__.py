@@ -1,0 +1,1 @@
+"""Prediction regions: nested sets, their thresholds, their edges and their volumes."""
