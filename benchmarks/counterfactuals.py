@@ -13,12 +13,15 @@ import pandas as pd
 from scipy import special
 
 from benchmarks import designs
+from benchmarks.laws import compared
 from vqrmodels import VQR, decompose
 
 DECILES = np.arange(1, 10) / 10
 EVENT = "y1 < 1 and y2 < 0.5"
 UNIT = {"x": 0.7, "d": 0}
 ROWS = ["Unit", "Overall", "Treatment", "Composition", "Structure"]
+DESCRIPTION = ["Design"]
+HEADINGS = ["Deciles", "Correlation", "Joint probability"]
 CLUSTER_SIZE = 10
 LAWS = {
     "Skewed": lambda u: -np.log1p(-u) - 1,
@@ -94,25 +97,22 @@ class Design:
     n: int = 1000
 
     def draw(self, rng):
-        """Estimates, standard errors and whether intervals cover: 3 x `ROWS` x statistics."""
+        """Estimates, standard errors, truth and whether intervals cover: 4 x `ROWS` x statistics."""
         uniform, options = self.dependence(rng, self.n)
         d = (uniform[:, 3] < 0.5).astype(float)
         x = covariate(uniform[:, 2], d)
         data = pd.DataFrame(outcomes(uniform[:, :2], x, d, self.law), columns=["y1", "y2"])
         data = data.assign(x=x, d=d)
-        result = VQR.from_formula("y1 + y2 ~ x + d", data, grid=8).fit(**options)
+        result = VQR.from_formula("y1 + y2 ~ x + d", data).fit(**options)
         treated, untreated = (result.distribution("overall", assign={"d": k}) for k in (1, 0))
         laws = [result.distribution(UNIT), result.distribution("overall"), treated - untreated]
         tables = [pd.concat(_tables(law)) for law in laws]
-        parts = _tables(decompose("y1 + y2 ~ x", data, by="d", grid=8, **options))
+        parts = _tables(decompose("y1 + y2 ~ x", data, by="d", **options))
         for part in ("composition", "structure"):
             tables.append(pd.concat([table.xs(part) for table in parts]))
-        estimates, errors, lower, upper = (
-            np.array([table[name] for table in tables])
-            for name in ("estimate", "std_err", "ci_lower", "ci_upper")
-        )
-        true = truth(self.law)
-        return np.array([estimates, errors, (lower <= true) & (true <= upper)])
+        return compared(tables, truth(self.law))
+
+    sizes = (2 * len(DECILES), 1, 1)
 
 
 def _tables(law):

@@ -4,7 +4,7 @@
 
 Each draw fits ``y ~ z1 + z2`` to a sample from `benchmarks.designs`. Each cell prints a row of a
 Markdown table as it ends. The default seed is kept for the docs: tune constants on another.
-`benchmarks.sizes` has further tables, on tests alone, and `benchmarks.counterfactuals` one more.
+`benchmarks.sizes` has further tables, on tests alone, and `DISTRIBUTIONS` on distributions.
 """
 
 import argparse
@@ -18,11 +18,12 @@ import joblib
 import numpy as np
 from scipy import special
 
-from benchmarks import counterfactuals, sizes
+from benchmarks import counterfactuals, laws, sizes
 from benchmarks.designs import DESIGNS
 from vqrmodels import VQRWarning
 
 REPORTED_SEED = 2
+DISTRIBUTIONS = {"laws": laws, "distributions": counterfactuals}
 RANKS = np.array(
     [[0.5] * 6, [0.25, 0.75, 0.5, 0.5, 0.25, 0.75], [0.75, 0.25, 0.25, 0.75, 0.5, 0.5]]
 )
@@ -205,26 +206,34 @@ def print_studies(headings, studies, args):
         print(f"{study.label}: {time.perf_counter() - start:.1f} s", file=sys.stderr)
 
 
-def print_distributions(designs, args):
-    headings = ["Design", "Of", "Error / spread", "Deciles", "Correlation", "Joint probability"]
+def print_distributions(module, designs, args):
+    """For the `designs` of a module in `DISTRIBUTIONS`. Biases go to stderr, beside the time."""
+    headings = [*module.DESCRIPTION, "Of", "Error / spread", *module.HEADINGS]
     print(f"\n| {' | '.join(headings)} |\n{'| --- ' * len(headings)}|", flush=True)
     for design in designs:
         start = time.perf_counter()
         tasks = (joblib.delayed(events)(design, args.seed, k) for k in range(args.draws))
-        estimates, errors, covered = np.swapaxes(joblib.Parallel(args.jobs)(tasks), 0, 1)
-        ratios = errors.mean(axis=0) / estimates.std(axis=0, ddof=1)
+        estimates, errors, true, covered = np.swapaxes(joblib.Parallel(args.jobs)(tasks), 0, 1)
+        spreads = estimates.std(axis=0, ddof=1)
+        spreads[spreads == 0] = np.nan
+        ratios = np.nansum(errors, axis=0) / args.draws / spreads
         for name, ratio, percent in zip(
-            counterfactuals.ROWS, ratios, 100 * covered.mean(axis=0), strict=True
+            module.ROWS, ratios, 100 * covered.mean(axis=0), strict=True
         ):
-            coverage = [span(part, 92, 98) for part in np.split(percent, [-2, -1])]
-            entries = [design.label, name, span(ratio, 0.8, 1.2, 2), *coverage]
+            parts = np.split(percent, np.cumsum(design.sizes)[:-1])
+            coverage = [span(part, 91, 98.5) if len(part) else "" for part in parts]
+            entries = [design.label, name, span(ratio[ratio > 0], 0.8, 1.2, 2), *coverage]
             print(f"| {' | '.join(entries)} |", flush=True)
-        print(f"{design.label}: {time.perf_counter() - start:.1f} s", file=sys.stderr)
+        biases = (estimates - true).mean(axis=0) / spreads
+        print(
+            f"{time.perf_counter() - start:.1f} s. Bias / spread:\n{biases.round(1)}\n{ratios.round(2)}",
+            file=sys.stderr,
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    choices = [*TABLES, *sizes.TABLES, "distributions"]
+    choices = [*TABLES, *sizes.TABLES, *DISTRIBUTIONS]
     parser.add_argument("--table", nargs="+", choices=choices, default=["main", "limits"])
     parser.add_argument("--only", nargs="+", default=[""], help="rows whose names hold any text")
     parser.add_argument("--draws", type=int, default=500)
@@ -238,8 +247,9 @@ def main():
     for table in args.table:
         if table in TABLES:
             print_cells([cell for cell in TABLES[table] if is_wanted(str(cell))], args)
-        elif table == "distributions":
-            print_distributions([d for d in counterfactuals.DESIGNS if is_wanted(d.label)], args)
+        elif table in DISTRIBUTIONS:
+            module = DISTRIBUTIONS[table]
+            print_distributions(module, [d for d in module.DESIGNS if is_wanted(d.label)], args)
         else:
             headings, studies = sizes.TABLES[table]
             print_studies(headings, [each for each in studies if is_wanted(each.label)], args)

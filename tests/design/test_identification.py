@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import vqrmodels
 from vqrmodels import VQR, InputError, VQRWarning
 from vqrmodels._design import from_formula, unidentified
-from vqrmodels._results.effects.along import points_along
+from vqrmodels._results.where import points_along
 
 pytestmark = pytest.mark.filterwarnings("error::vqrmodels.VQRWarning")
 

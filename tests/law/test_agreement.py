@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import vqrmodels
 from vqrmodels import VQR, InputError, VQRWarning
 
-pytestmark = pytest.mark.xfail(reason="the methods do not read one law yet")
 AT = {"union": 1}
 
 

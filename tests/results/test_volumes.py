@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from vqrmodels._results.regions import outlines, volumes
-from vqrmodels._results.regions.smoothed import NormalMixtures
+from vqrmodels._results.regions.mixtures import NormalMixtures
 
 
 def ball(d, radius):

@@ -2,6 +2,7 @@
 
 from vqrmodels._design.arrays import from_arrays
 from vqrmodels._design.build import check_rows, from_formula
+from vqrmodels._design.cells import Cells, covariates_of_effects
 from vqrmodels._design.design import Design, DesignRows, Point
 from vqrmodels._design.effects import RowEffect
 from vqrmodels._design.outcomes import typical_residuals, warn_about_outcomes
@@ -10,6 +11,7 @@ from vqrmodels._formula.fixed_effects import unidentified
 from vqrmodels._formula.scope import caller_namespace
 
 __all__ = [
+    "Cells",
     "Design",
     "DesignRows",
     "FittedRows",
@@ -17,6 +19,7 @@ __all__ = [
     "RowEffect",
     "caller_namespace",
     "check_rows",
+    "covariates_of_effects",
     "from_arrays",
     "from_formula",
     "typical_residuals",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from vqrmodels._data.table import InputTable, as_table, has_names
 from vqrmodels._data.variables import refuse_infinite
 from vqrmodels._design.combinations import completed
 from vqrmodels._design.effects import Effects, RowEffect
+from vqrmodels._design.sample import labelled_frame
 from vqrmodels._errors import InputError, check_choice, unknown
 from vqrmodels._formula.state import FormulaState, inputs_of
 from vqrmodels._numerics.matrices import dense
@@ -137,11 +138,6 @@ class Design:
 
     def point(self, at: Any = None) -> Point:
         """The design row at some raw covariates, with `defaults` for those not given."""
-        if isinstance(at, str):
-            raise InputError(
-                f"at must be a mapping or a one-row frame of covariates, not {at!r}. Leave it "
-                f"out for medians and modes."
-            )
         table = self._table({} if at is None else at)
         named = self.named_by(at)
         # Beside a covariate that is left to its default, an unknown name may be its misspelling.
@@ -167,6 +163,22 @@ class Design:
         if np.isnan(x).any():
             raise InputError(f"The formula is not defined at {values}. Choose other values.")
         return Point(x, values)
+
+    def covariates_in(self, data: Any, optional: Collection[str] = ()) -> pd.DataFrame:
+        """New data as a frame, whose covariates have the types that the fit saw.
+
+        The `optional` ones take their defaults if they are absent. They are about to be assigned,
+        perhaps from other columns of the data, so those are then kept too.
+        """
+        table = self._table(data)
+        for name in optional:
+            if name not in table:
+                table.added[name] = self.defaults[name]
+        self.state.require(table, self.covariates)
+        others = [name for name in table.names if optional and table.width(name) is None]
+        columns = {name: table.column(name) for name in others}
+        columns |= {name: self.state.conform(table, name) for name in self.covariates}
+        return labelled_frame(columns, table.index)
 
     def named_by(self, at: Any) -> list[str]:
         """The covariates that `at` gives."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._data import dtypes
+from vqrmodels._data.selection import subset_rows
 from vqrmodels._data.table import (
     InputTable,
     as_series,
@@ -75,6 +76,19 @@ class FittedRows:
     def counted(self) -> Array:
         """Which rows have a positive weight."""
         return np.ones(len(self.endog), dtype=bool) if self.weights is None else self.weights > 0
+
+    def selected(self, subset: Any) -> Array:
+        """Which of the used rows a `subset` of the original data holds.
+
+        A loaded fit lacks those data, so there a function of them sees only the covariates.
+        """
+        is_mask = np.asarray(subset).dtype == bool and np.ndim(subset) == 1
+        if is_mask and (self.source is None or len(subset) != self.n_original):
+            return self.align(subset, "subset").astype(bool)
+        if self.source is not None:
+            return np.isin(self.positions, np.asarray(subset_rows(self.source, subset)))
+        table = InputTable(self.frame, self.index, self.labelled)
+        return np.isin(np.arange(len(table)), np.asarray(subset_rows(table, subset)))
 
     def align(self, values: Any, what: str) -> Array:
         """One entry per used row, from a column's name, a pandas object or an array.

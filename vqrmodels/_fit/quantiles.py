@@ -163,8 +163,7 @@ class QuantileMap:
     def best(self, endog: Array, exog: Matrix) -> tuple[Array, Array]:
         """For complete rows, ``max_k (u_k'y - b_k'x)`` (psi), and the k that gives it."""
         coordinates = self.coordinates
-        x, location = self.split(exog)
-        y = (endog / self.scale - location) / coordinates.unit
+        y, x = self._about_location(endog, exog)
         problem, theta = self._problem(y, x)
         scores, cells = best_scores(problem, theta)
         # Undo the pulling in of far rows, and then the centring of the grid.
@@ -181,8 +180,7 @@ class QuantileMap:
         ranks, beyond = np.full((2, *endog.shape), np.nan)
 
         def block(part: slice) -> None:
-            x, location = self.split(exog if exog.shape[0] == 1 else exog[part])
-            y = (endog[part] / self.scale - location) / self.coordinates.unit
+            y, x = self._about_location(endog[part], exog if exog.shape[0] == 1 else exog[part])
             complete = np.flatnonzero(~np.isnan(y).any(axis=1))
             if len(complete):
                 x = np.broadcast_to(x, (len(y), x.shape[1]))
@@ -193,6 +191,16 @@ class QuantileMap:
         for _ in map_blocks(block, len(endog), 2 * self._block):
             pass
         return ranks, beyond
+
+    @one_blas_thread()
+    def best_nodes(self, endog: Array, exog: Matrix) -> Array:
+        """The node to which the fit sends each complete row; of several, their mean."""
+        return self._best_nodes(*self._problem(*self._about_location(endog, exog)))[0]
+
+    def _about_location(self, endog: Array, exog: Matrix) -> tuple[Array, Array]:
+        """Outcomes about their location and in usual residuals, and the rows' varying terms."""
+        x, location = self.split(exog)
+        return (endog / self.scale - location) / self.coordinates.unit, x
 
     def _invert(self, y: Array, x: Array) -> tuple[Array, Array]:
         """`ranks` for complete rows, with y about its location and in usual residuals."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vqrmodels import _options
-from vqrmodels._design import Design, FittedRows
+from vqrmodels._design import Cells, Design, FittedRows
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._fit.dither import Dither
 from vqrmodels._fit.restriction import Restriction
@@ -77,6 +77,15 @@ class Specification:
     degree: int | None = None
     pairwise: bool = False
     dither: Dither | None = None
+    kept_cells: Cells | None = None
+    """`cells` as they were when the rows were dropped. Files from before format 4 have none."""
+
+    @cached_property
+    def cells(self) -> Cells | None:
+        """The sizes of the fixed effects' groups, if there are any."""
+        if self.sample is None or not self.design.fixed_effects:
+            return self.kept_cells
+        return Cells.of(self.design, self.sample)
 
     @cached_property
     def restriction(self) -> Restriction:

@@ -40,16 +40,21 @@ class FormulaState:
         grouping = inputs_of(self.factors[each].expression for each in self.layout.grouping_factors)
         return self.variables[name].conform(table.column(name), new_levels=name in grouping)
 
-    def read(self, table: InputTable, factors: Mapping[str, Factor]) -> tuple[Columns, Array]:
-        """The raw columns that the factors need, in complete rows, and where those rows are."""
-        expressions = [factor.expression for factor in factors.values()]
-        values = {}
-        for name in inputs_of(expressions):
+    def require(self, table: InputTable, names: list[str]) -> None:
+        """Refuse new data that lack one of these raw columns."""
+        for name in names:
             if name not in table:
                 raise InputError(
                     f"The data lacks {name!r}, which the model needs. Add that column; "
                     f"its columns are {list(table.names)[:20]}."
                 )
+
+    def read(self, table: InputTable, factors: Mapping[str, Factor]) -> tuple[Columns, Array]:
+        """The raw columns that the factors need, in complete rows, and where those rows are."""
+        expressions = [factor.expression for factor in factors.values()]
+        self.require(table, inputs_of(expressions))
+        values = {}
+        for name in inputs_of(expressions):
             values[name] = self.conform(table, name)
             if values[name].dtype.kind == "f":
                 refuse_infinite(values[name].to_numpy(), repr(name), table.index)

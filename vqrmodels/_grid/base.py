@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,6 +73,12 @@ class Grid(ABC):
     def gradient(self, u: Array) -> sparse.csr_array:
         """Row ``i * d + j`` turns potentials into component j of their gradient at ``u[i]``."""
         return self.interpolation(u) @ self.slopes
+
+    @cached_property
+    def mean_gradient(self) -> Array:
+        """The (d, m) map from potentials to the mean of their gradient over the grid."""
+        mean = sparse.csr_array(sparse.kron(self.mass[None], sparse.eye(self.d)))
+        return (mean @ self.interpolation(self.nodes) @ self.slopes).toarray()
 
     def read(self, u: Array, table: Array, x: Array) -> Array:
         """The gradient of potentials ``b @ x``, from their `table` of ``slopes @ b``.

@@ -9,6 +9,7 @@ import contextlib
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from vqrmodels._errors import SolverError, warn
 from vqrmodels._fit.estimation import Settings, Solution, estimate, explained
@@ -99,6 +100,14 @@ class Bootstrap(Covariance):
         levels = [alpha / 2, 1 - alpha / 2]
         limits = [np.quantile(self.errors(part), levels, axis=0) for part in self._in_parts(linear)]
         return estimates + np.hstack(limits)
+
+    def table(
+        self, linear: LinearFunctional, potentials: Array, alpha: float, bands: Array | None = None
+    ) -> pd.DataFrame:
+        table = super().table(linear, potentials, alpha, bands)
+        estimates, errors = table[["estimate", "std_err"]].to_numpy().T
+        table["ci_lower"], table["ci_upper"] = self.interval(linear, estimates, errors, alpha)
+        return table
 
     def standard_root(self, linear: LinearFunctional) -> Array:
         errors = self.errors(linear)

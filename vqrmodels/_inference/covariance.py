@@ -6,11 +6,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse
 
 from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
+from vqrmodels._inference import intervals
 from vqrmodels._inference.dependence import Dependence
 from vqrmodels._inference.satterthwaite import ClusterLeverage
 from vqrmodels._types import Array, Matrix
@@ -100,19 +101,14 @@ class Covariance(ABC):
 
     def pvalues(self, linear: LinearFunctional, statistics: Array) -> Array:
         """Two-sided, for the functions' estimates over their standard errors."""
-        if not self.use_t:
-            return 2 * special.ndtr(-np.abs(statistics))
-        return 2 * special.stdtr(self.dofs(linear), -np.abs(statistics))
+        return intervals.pvalues(statistics, self.dofs(linear))
 
     def interval(
         self, linear: LinearFunctional, estimates: Array, errors: Array, alpha: float
     ) -> Array:
         """Pointwise limits, (2, q)."""
-        critical = special.ndtri(1 - alpha / 2)
-        if self.use_t:
-            dofs, which = np.unique(self.dofs(linear), return_inverse=True)
-            critical = special.stdtrit(dofs, 1 - alpha / 2)[which]
-        return estimates + np.outer([-1, 1], critical * errors)
+        critical = intervals.critical_values(self.dofs(linear), alpha)
+        return intervals.symmetric(estimates, errors, critical)
 
     def standard_root(self, linear: LinearFunctional) -> Array:
         """A root R of the functions' correlation matrix ``R R'``."""
@@ -133,20 +129,16 @@ class Covariance(ABC):
         `bands` labels the functions: those with one label get limits that hold for all at once.
         """
         alpha = _options.probability("alpha", alpha)
-        estimates = linear(potentials)
-        errors = self.std_errors(linear)
-        table = pd.DataFrame({"estimate": estimates, "std_err": errors})
-        table["pvalue"] = self.pvalues(linear, (table["estimate"] / table["std_err"]).to_numpy())
-        table["ci_lower"], table["ci_upper"] = self.interval(linear, estimates, errors, alpha)
+        critical = None
         if bands is not None:
-            half = np.empty(len(linear))
+            critical = np.empty(len(linear))
             for label in np.unique(bands):
                 rows = np.flatnonzero(bands == label)
                 largest = self.largest_statistics(linear[rows])
-                half[rows] = errors[rows] * np.quantile(largest, 1 - alpha, method="higher")
-            table["band_lower"] = estimates - half
-            table["band_upper"] = estimates + half
-        return table
+                critical[rows] = intervals.band_critical_value(largest, alpha)
+        errors = self.std_errors(linear)
+        table = intervals.table(linear(potentials), errors, self.dofs(linear), alpha, critical)
+        return pd.DataFrame(table, columns=intervals.columns(bands is not None))
 
 
 class NoCovariance(Covariance):

@@ -90,9 +90,9 @@ class Leverage:
     def by_cluster(self, clusters: Array) -> Iterator[ClusterBlock]:
         return _by_cluster(self._basis, clusters)
 
-    def of_rows(self) -> Array:
-        """The hat matrix's diagonal, in which the fixed effects count for less."""
-        of_effects = _EFFECT_SHARE * effect_leverage(self._groups, self.weights)
+    def of_rows(self, effect_share: float = _EFFECT_SHARE) -> Array:
+        """The hat matrix's diagonal, in which by default the fixed effects count for less."""
+        of_effects = effect_share * effect_leverage(self._groups, self.weights)
         return np.einsum("ij,ij->i", self._basis, self._basis) + of_effects
 
     def nested_inflation(self, clusters: Array) -> Array:

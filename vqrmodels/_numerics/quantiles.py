@@ -43,6 +43,35 @@ def weighted_quantile(
     return low + (high - low) / 2  # dates cannot be added
 
 
+class QuantileFunction:
+    """Weighted values, sorted once. It gives `weighted_quantile`'s default at any levels."""
+
+    def __init__(self, values: Array, weights: Array) -> None:
+        if not weights.all():
+            kept = np.flatnonzero(weights)
+            values, weights = values[kept], weights[kept]
+        order = np.argsort(values)
+        self._values = values[order]
+        self._shares = np.zeros(len(order) + 1)  # of the first k values
+        np.cumsum(weights[order] / weights.max(), out=self._shares[1:])
+        self._shares /= self._shares[-1]
+
+    def __call__(self, levels: Array) -> Array:
+        return (self.inverted_cdf(levels - _TIE) + self.inverted_cdf(levels + _TIE)) / 2
+
+    def inverted_cdf(self, levels: Array) -> Array:
+        return self._values.take(np.searchsorted(self._shares, levels) - 1, mode="clip")
+
+    def cdf(self, at: Array) -> Array:
+        """The share of the weight at or below each value."""
+        return self._shares[np.searchsorted(self._values, at, "right")]
+
+    def tied_share(self, at: Array) -> Array:
+        """The share of the weight on each value, if it occurs more than once, and else zero."""
+        first, last = (np.searchsorted(self._values, at, side) for side in ("left", "right"))
+        return (self._shares[last] - self._shares[first]) * (last - first > 1)
+
+
 def weighted_median(
     values: Array, weights: Array | None, method: Method = "averaged_inverted_cdf"
 ) -> float:
@@ -56,9 +85,7 @@ def _inverted_cdf(values: Array, weights: Array | None, levels: Array) -> Array:
     if weights is None or weights.min() == weights.max():
         places = np.ceil(len(values) * levels).astype(np.intp) - 1
         return np.partition(values, np.unique(places))[places]  # in linear time
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order] / weights.max())
-    return values[order[np.searchsorted(cumulative, cumulative[-1] * levels)]]
+    return QuantileFunction(values, weights).inverted_cdf(levels)
 
 
 def _interpolated(values: Array, weights: Array, levels: Array) -> Array:

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from vqrmodels._results.diagnostics.held_out import dual_losses
+from vqrmodels._results.law import draws
+from vqrmodels._results.law.cloud import Law
+from vqrmodels._results.law.donors import donors_of
 from vqrmodels._results.regions.contours import Contours
 from vqrmodels._results.regions.smoothed import SmoothedSets
 from vqrmodels._types import Array, RankLike
@@ -38,15 +42,16 @@ class ArrayFit:
         """The inverse of `quantiles`; NaN for a row with a missing outcome."""
         return self._map.ranks(endog, exog)[0]
 
-    def draw(self, exog: Array, rng: Any) -> Array:
-        """One draw of the outcomes for each row, from either kind of NumPy generator."""
-        return self.quantiles(self._map.grid.law.sample(len(exog), rng), exog)
+    def draws(self, exog: Array, size: int, rng: Any) -> Array:
+        """So many draws of the outcomes for each row in turn, from either kind of generator."""
+        fitted = self._fitted
+        if fitted.spec.sample is None:
+            return draws.of_the_reference(fitted, exog.repeat(size, axis=0), size * len(exog), rng)
+        return draws.of_each(Law.each(donors_of(fitted), exog), fitted.grid.d, size, rng)
 
     def losses(self, endog: Array, exog: Array) -> Array:
-        """Each row's part of the dual objective: ``max_k (u_k'y - b_k'x) + sum_k mu_k b_k'x``."""
-        psi = self._map.best(endog, exog)[0]
-        mean_potential = self._map.grid.mass @ self._map.whole_potentials
-        return psi + exog @ mean_potential
+        """Each row's part of the dual objective."""
+        return dual_losses(self._fitted, endog, exog)
 
     def contours(self) -> Contours:
         """The regions of central ranks."""

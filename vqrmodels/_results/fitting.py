@@ -73,7 +73,7 @@ def without_rows(fitted: Fitted) -> Fitted:
         prsquared = pseudo_r_squared(fitted)
     return replace(
         fitted,
-        spec=replace(fitted.spec, sample=None),
+        spec=replace(fitted.spec, sample=None, kept_cells=fitted.spec.cells),
         solution=replace(fitted.solution, coupling=None),
         inference=replace(fitted.inference, clusters=None),
         kept_prsquared=prsquared,

@@ -1,4 +1,4 @@
-"""Quantiles for given rows, ranks for given outcomes, and draws."""
+"""Quantiles for given rows, and ranks for given outcomes."""
 
 from __future__ import annotations
 
@@ -16,10 +16,10 @@ from vqrmodels._results.effects.coefficients import Coefficients
 from vqrmodels._results.fitted import Fitted, rank_label
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.extrapolation import extrapolation_notes
-from vqrmodels._results.notes.monotone import check_rows, checked_point
+from vqrmodels._results.notes.monotone import check_rows
 from vqrmodels._results.notes.topics import topics_at
 from vqrmodels._results.rearrangement import rearranged
-from vqrmodels._types import Array, DataLike, Matrix, PointLike, RankLike, SeedLike
+from vqrmodels._types import Array, DataLike, Matrix, RankLike
 
 _LEAST_NUMBERS = 200  # held for a row however few its terms are: its ranks' weights on the grid
 
@@ -118,38 +118,6 @@ class PredictionMethods:
         1  0.4  0.7
         """
         return ranks(self._fitted, data)
-
-    def sample(self, size: int, at: PointLike | None = None, seed: SeedLike = None) -> pd.DataFrame:
-        """Draws of the outcomes at one row of covariates.
-
-        Parameters
-        ----------
-        size : int
-            The number of draws.
-        at : mapping or one-row frame, optional
-            Raw covariates; those left out take their medians or modes.
-        seed : int or numpy.random.Generator, optional
-
-        Returns
-        -------
-        pandas.DataFrame
-            Draws x outcomes.
-
-        Examples
-        --------
-        The probability that both outcomes are positive, at z1 = 0.5:
-
-        >>> from vqrmodels import VQR, datasets
-        >>> data = datasets.simulate_location_scale(1000, seed=0).data
-        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
-        >>> draws = res.sample(5000, {"z1": 0.5}, seed=0)
-        >>> print((draws > 0).all(axis=1).mean().round(1))
-        0.5
-        """
-        fitted = self._fitted
-        u = fitted.grid.law.sample(_options.count("size", size, 1), _options.generator(seed))
-        draws = fitted.map.predict(u, checked_point(fitted, at).x[None])
-        return pd.DataFrame(draws, columns=fitted.design.outcomes)
 
 
 class FittedValueMethods:

@@ -367,7 +367,6 @@ class VQRResults(
         0  0.04  0.04
         """
         self._fitted = without_rows(self._fitted)
-        self.__dict__.pop("_donors", None)  # which distribution() keeps, with the rows
         self._coefficients = Coefficients(self._fitted, self._coefficients.u)
         self.model = self.model._on(self._fitted.spec)
 

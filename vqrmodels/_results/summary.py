@@ -16,8 +16,8 @@ from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _tables
 from vqrmodels._errors import InputError, VQRWarning
+from vqrmodels._results import where
 from vqrmodels._results.effects import surfaces
-from vqrmodels._results.effects.along import is_overall, points_or_means
 from vqrmodels._results.effects.coefficients import chosen_columns
 from vqrmodels._results.effects.cross import average_tables
 from vqrmodels._results.effects.rank_shares import shares_below
@@ -156,17 +156,17 @@ def summarise(
         notes.append("The intercept is that of the fixed effects' reference group.")
 
     # A bad `at` is the user's error, and raises. Any other obstacle only costs one table.
-    points = None if at is None else points_or_means(fitted, at, None, ())[1]
+    points = None if at is None else [where.read(fitted, at).point]
     if fitted.grid.d > 1 and outcome is None:
         try:
-            points = points or points_or_means(fitted, None, None, ())[1]
+            points = points or [where.read(fitted, None).point]
             (average,) = average_tables(fitted, points, alpha)
         except InputError as error:
             notes.append(f"No cross-derivatives are shown. {error}")
         else:
-            place = " over the fitted rows" if is_overall(at) else ""
+            place = "" if where.is_one_unit(at) else f" over {where.population_of(at)}"
             if values := without_shifts(fitted, points[0].values):
-                place = f" at {described(values)}"
+                place = f" at {where.described(values)}"
             tables.append(cross_table(fitted, average, alpha, place))
             notes.append(verdict_note(fitted, alpha))
     # This is the summary of the whole fit, so it warns of what it does not show too.
@@ -265,10 +265,10 @@ def model_facts(fitted: Fitted) -> dict[str, str]:
     else:
         lines["Grid"] = f"{grid.label} ({grid.m} points)"
     if (fitted.spec.scale != 1).any():
-        lines["Scale"] = described(dict(zip(design.outcomes, fitted.spec.scale, strict=True)))
+        lines["Scale"] = where.described(dict(zip(design.outcomes, fitted.spec.scale, strict=True)))
     if (dither := fitted.spec.dither) is not None:
         steps = zip(design.outcomes, dither.steps, strict=True)
-        lines["Dither"] = f"{described({name: step for name, step in steps if step})} (steps)"
+        lines["Dither"] = f"{where.described({name: step for name, step in steps if step})} (steps)"
     if fitted.settings.method == "exact":
         return lines | {"Method": "exact", "Solver": fitted.settings.solver_name}
     return lines | {"Method": "entropic", "Epsilon": Number.measure(fitted.solution.epsilon or 0)}
@@ -350,17 +350,4 @@ def pair_label(key: Iterable[Any], along: str | None) -> str:
     """A row's label, from its value of `along`, if any, and its two outcomes."""
     *value, first, second = key
     pair = f"{first}, {second}"
-    return pair if along is None else f"{pair} at {described({along: value[0]})}"
-
-
-def described(values: Mapping[str, Any] | None) -> str:
-    """Covariates in words; None stands for all the fitted rows."""
-    if values is None:
-        return "averaged over the fitted rows"
-    return ", ".join(f"{name} = {_value(value)}" for name, value in values.items())
-
-
-def _value(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    return f"{round(value, 2):.12g}" if abs(value) >= 1e4 else f"{value:.6g}"
+    return pair if along is None else f"{pair} at {where.described({along: value[0]})}"

@@ -23,7 +23,7 @@ from vqrmodels._errors import InputError, VQRError
 from vqrmodels._types import Array
 from vqrmodels._version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "vqrmodels.json"
 
 Section = tuple[dict[str, Any], dict[str, Array]]

@@ -17,6 +17,7 @@ import pandas as pd
 from vqrmodels._data.variables import Variable
 from vqrmodels._design import Design, FittedRows
 from vqrmodels._design.arrays import quoted
+from vqrmodels._design.cells import Cells, covariates_of_effects
 from vqrmodels._design.sample import labelled_frame
 from vqrmodels._errors import InputError
 from vqrmodels._formula.expression import Expression
@@ -162,6 +163,7 @@ _LAYOUT = Keys(
     }
 )
 
+_CELLS = Keys({"weights": Coded(Floats("n")), "frame": Items(TEXT, _Column())})
 _SAMPLE = Keys(
     {
         "endog": Coded(Floats("n", "d")),
@@ -401,6 +403,21 @@ def sample_from(
         require(is_inside.all(), "its rows lie outside the original data")
         frame = labelled_frame(keys.pop("frame"), keys["index"])
         return FittedRows(frame=frame, **keys)
+
+
+def cells_state(cells: Cells) -> Section:
+    """JSON, and arrays whose names start with ``cells_``."""
+    writer = Writer("cells", stringify=True)
+    return _CELLS.write(cells, writer), writer.arrays
+
+
+def cells_from(section: Section, design: Design) -> Cells:
+    """The inverse of `cells_state`."""
+    keys = _CELLS.load(section)
+    require(list(keys["frame"]) == covariates_of_effects(design), "its cells have other covariates")
+    return Cells(
+        labelled_frame(keys["frame"], pd.RangeIndex(len(keys["weights"]))), keys["weights"]
+    )
 
 
 def _reduce(design: Design) -> tuple[Any, ...]:

@@ -17,7 +17,7 @@ def migrated(stored: StoredSections) -> Sections:
     sections = {
         name: (copy.deepcopy(meta), dict(arrays)) for name, (meta, arrays) in stored.items()
     }
-    steps = (_from_version_1, _from_version_2)
+    steps = (_from_version_1, _from_version_2, _from_version_3)
     for step in steps[stored.version - 1 :]:
         step(sections)
     return sections
@@ -28,6 +28,10 @@ def _add(sections: Sections, section: str, **defaults: Any) -> None:
     if section in sections:
         for key, value in defaults.items():
             sections[section][0].setdefault(key, value)
+
+
+def _from_version_3(sections: Sections) -> None:
+    """The section "cells" is new in version 4, and may be absent."""
 
 
 def _from_version_2(sections: Sections) -> None:

@@ -32,6 +32,8 @@ from vqrmodels._storage.archive import (
     to_bytes,
 )
 from vqrmodels._storage.design_state import (
+    cells_from,
+    cells_state,
     design_from,
     design_state,
     sample_from,
@@ -166,6 +168,8 @@ def specification_state(spec: Specification) -> Sections:
         sections["dither"] = _DITHER.save(spec.dither)
     if spec.sample is not None:
         sections["sample"] = sample_state(spec.sample)
+    if spec.kept_cells is not None:
+        sections["cells"] = cells_state(spec.kept_cells)
     return sections
 
 
@@ -195,6 +199,7 @@ def specification_from(
             sample=sample,
             grid=_grid_from(sections["grid"], restriction["pairwise"], sizes),
             dither=dither,
+            kept_cells=cells_from(sections["cells"], design) if "cells" in sections else None,
             **restriction,
             **_UNITS.load(sections["units"], sizes),
         )

@@ -11,10 +11,9 @@ import numpy as np
 from vqrmodels._design import Point
 from vqrmodels._errors import InputError
 from vqrmodels._extras import require
-from vqrmodels._results.effects.along import points_along
-from vqrmodels._results.effects.average_unit import with_average_effects
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.notes.extrapolation import resolved_range
+from vqrmodels._results.where import points_along
 from vqrmodels._types import Array
 from vqrmodels.graphics import _text as text
 
@@ -168,10 +167,7 @@ def plane(fitted: Fitted, pair: Any) -> list[int]:
 def few_points(
     fitted: Fitted, at: Any, along: Any, quantiles: Sequence[float]
 ) -> tuple[str | None, list[Point], str]:
-    """`points_along`, but only the commonest of many levels, and a note that says so.
-
-    Fixed effects that are not named are the average ones.
-    """
+    """`points_along`, but only the commonest of many levels, and a note that says so."""
     levels = fitted.design.levels.get(along, []) if isinstance(along, str) else []
     note = ""
     if len(levels) > 2 * _MOST_LEVELS:
@@ -180,8 +176,7 @@ def few_points(
         note = f"The {_MOST_LEVELS} commonest of {len(levels):,} levels of {along}."
         along = {along: [level for level in levels if level in commonest]}
     name, points = points_along(fitted, at, along, quantiles)
-    named = [*fitted.design.named_by(at), name]
-    return name, [with_average_effects(fitted, point, named) for point in points], note
+    return name, points, note
 
 
 def label(ax: Any, x: str | None = None, y: str | None = None) -> None:

@@ -76,7 +76,7 @@ def draw_cross(tables: CrossTables, pair: Any, ax: Any) -> Figure:
     notes = _map(ax, tables, axes, names) if tables.along is None else _averages(ax, tables, names)
     canvas.set_title(ax, f"Cross-derivative of {names[0]} and {names[1]}")
     values = without_shifts(tables.fitted, tables.points[0].values)
-    at = text.OVERALL if tables.overall else text.at_note(values, tables.along)
+    at = text.averaged(tables.over) if tables.over else text.at_note(values, tables.along)
     canvas.note_below(ax, [at, cross_units(tables.fitted), *notes])
     return fig
 

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage, special
 
+from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.law.draws import representative
 from vqrmodels._types import Array
 
 _POINTS = 360
@@ -16,12 +18,13 @@ _SPECK = 0.01  # of the largest piece's area
 
 
 def round_contour(fitted: Fitted, x: Array, level: float, pair: list[int]) -> tuple[Array, Array]:
-    """Q along a circle of ranks that holds `level` of the pair's plane, (k, d); and those ranks.
+    """Q along a circle of the pair's ranks that holds `level` of the law, (k, d); and those ranks.
 
     The circle is in normal scores. The corners of a square of uniform ranks lie much further out
     than its sides, and correlated outcomes stretch them into spikes.
     """
     law = fitted.grid.law
+    level = _reference_level(fitted, x, level, pair)
     angles = np.arange(_POINTS) * (2 * np.pi / _POINTS)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     u = np.tile(law.centre, (_POINTS, 1))
@@ -36,6 +39,17 @@ def round_contour(fitted: Fitted, x: Array, level: float, pair: list[int]) -> tu
         radius = law.radius_at(special.chdtr(law.d, special.chdtri(2, 1 - level)))
         u = law.nearest(law.centre + (u - law.centre) * (radius / law.radius(u))[:, None])
     return _smoothed(fitted.map.predict(u, x[None]), _CONTOUR_BANDWIDTH), u
+
+
+def _reference_level(fitted: Fitted, x: Array, level: float, pair: list[int]) -> float:
+    """The share of the reference within the circle that holds `level` of the fitted law."""
+    law = fitted.grid.law
+    points, weights = representative(fitted, x)
+    u = fitted.map.ranks(points, x[None])[0]
+    levels = law.level(law.radius(u))
+    if law.name in ("uniform", "normal"):
+        levels = special.chdtr(2, np.sum(fitted.grid.to_standard(u)[:, pair] ** 2, axis=1))
+    return min(float(weighted_quantile(levels, weights, level)), 1 - 1e-3 * (1 - level))
 
 
 def smoothed_curves(edge: Array, pair: list[int]) -> Array:

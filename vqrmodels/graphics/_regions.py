@@ -131,16 +131,12 @@ class _Edges:
         self._smooth = smooth and len(outcomes) == 2
         self._round = self._smooth and method == "ranks"
         self._method = method
-        self._checked = False
         self._extrapolated: list[float] = []
 
     def of(self, level: float, point: Point) -> Array:
         fitted = self._fitted
         outcomes = self._outcomes
         if self._round:
-            if not self._checked:  # warns if the fit's regions miss too many of its rows
-                region(fitted, level, point, self._method)
-                self._checked = True
             edge, u = round_contour(fitted, point.x, level, outcomes)
         else:
             edge = _exact(region(fitted, level, point, self._method), outcomes)

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 
+from vqrmodels._design import covariates_of_effects
 from vqrmodels._errors import InputError, check_choice
-from vqrmodels._results.effects.average_unit import covariates_of_effects, with_average_effects
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes.monotone import checked_point
 from vqrmodels._results.notes.point_masses import MARK, near_mass_in_any
 from vqrmodels._types import Array, PointLike
 from vqrmodels.graphics import _canvas as canvas
@@ -136,7 +136,7 @@ def plot_quantile_surface(
     >>> graphics.plot_quantile_surface(res, {"z1": 0.5}, kind="3d").savefig("quantiles.png")
     """
     fitted = canvas.fitted_of(results)
-    point = with_average_effects(fitted, checked_point(fitted, at), fitted.design.named_by(at))
+    point = where.read(fitted, at).point
     note = text.at_note(point.values)
     title = "Conditional quantiles"
     surface = _Surface(fitted, point.x, effects=False, title=title, note=note, rows=point.x[None])
@@ -159,7 +159,7 @@ def draw_effects(effects: TreatmentEffects, kind: str, pair: Any, fig: Any) -> F
     untreated, treated = text.distinct(effects.values)
     title = f"Effect of {effects.treatment}: {treated} against {untreated}"
     x = effects._change[0]
-    note = text.OVERALL if effects._overall else text.at_note(_moving(effects))
+    note = text.averaged(effects._over) if effects._over else text.at_note(_moving(effects))
     surface = _Surface(effects._fitted, x, True, title, note, effects._alpha, effects._rows)
     return _draw(surface, kind, pair, fig)
 

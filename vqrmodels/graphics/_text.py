@@ -9,7 +9,6 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-OVERALL = "Averaged over the rows."
 _MOST_COVARIATES = 6
 _LETTER_WIDTH = 0.58  # of the font's size, with a margin for wide letters
 
@@ -55,6 +54,10 @@ def distinct(values: Sequence[Any]) -> list[str]:
         if len(set(labels)) == len(set(values)):
             break
     return labels
+
+
+def averaged(population: str) -> str:
+    return f"Averaged over {population}."
 
 
 def at_note(values: Mapping[str, Any], varied: str | None = None) -> str:

@@ -317,7 +317,7 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         d = len(fit.outcomes)
         draws = np.empty((len(exog), size, d))
         for rows in chunks(len(exog), 2 * size, in_cache=True):
-            z = fit.draw(np.repeat(exog[rows], size, axis=0), rng)
+            z = fit.draws(exog[rows], size, rng)
             draws[rows] = affine.restore(z.reshape(-1, size, d), rows)
         return self._shaped_as_y(draws)
 

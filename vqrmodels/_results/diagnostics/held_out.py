@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqrmodels._data.selection import check_weights, read_weights
-from vqrmodels._data.table import InputTable, as_table
+from vqrmodels._data.selection import check_weights
 from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.specification import ScaledRows, weights_of
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import ArrayLike, DataLike
+from vqrmodels._types import Array, ArrayLike, DataLike, Matrix
 
 _SWAMPED = 1e10  # residual scales: rounding then reaches the fifth digit of one
 
@@ -66,11 +66,15 @@ class ScoreMethods:
                 f"Row {label!r} lies so far out that the score, which is a mean, has no digits "
                 "left to compare fits by. Leave that row out of data."
             )
+        return float(share @ dual_losses(fitted, endog, rows.exog))
 
-        # The dual objective is the mean of max_k (u_k'y - b_k'x) + sum_k mu_k b_k'x.
-        psi, _ = fitted.map.best(endog, rows.exog)
-        mean_potential = fitted.grid.mass @ fitted.map.potential(rows.exog.T @ share)
-        return float(share @ psi + mean_potential)
+
+def dual_losses(fitted: Fitted, endog: Array, exog: Matrix) -> Array:
+    """Each row's part of the dual objective: ``max_k (u_k'y - b_k'x) + sum_k mu_k b_k'x``."""
+    grid = fitted.grid
+    x, location = fitted.map.split(exog)
+    mean_potentials = x @ (grid.mass @ fitted.map.varying) + location @ (grid.mass @ grid.points)
+    return fitted.map.best(endog, exog)[0] + mean_potentials
 
 
 def usable_rows(
@@ -84,12 +88,7 @@ def usable_rows(
             raise InputError("weights belong to data. The fitted rows keep the fit's own weights.")
         given = weights_of(fitted.spec.rows(method))
     else:
-        named = isinstance(weights, str)
-        table = (
-            as_table(data) if named else InputTable({}, rows.index, isinstance(data, pd.DataFrame))
-        )
-        read = read_weights(table, weights, None)
-        given = np.ones(len(rows.index)) if read is None else read
+        given = where.weights_for(data, weights, rows.index)
     kept = ~(np.isnan(rows.endog).any(axis=1) | np.isnan(given))
     if not kept.any():
         raise InputError(

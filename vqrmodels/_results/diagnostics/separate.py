@@ -8,10 +8,10 @@ from scipy import linalg
 
 from vqrmodels import _options
 from vqrmodels._numerics.matrices import dense
+from vqrmodels._results import where
 from vqrmodels._results.effects.coefficients import unit_rows
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.fitting import refit
-from vqrmodels._results.notes.monotone import checked_point
 from vqrmodels._results.prediction import ranks
 from vqrmodels._types import Array, PointLike
 
@@ -53,9 +53,9 @@ class SeparateFitMethods:
         2  0.75      y1  1.82      1.82
         """
         fitted = self._fitted
-        values = fitted.design.point(at).values
+        x = where.mean_row(fitted, at)
         comparisons = [Comparison(fitted, j, grid) for j in range(fitted.grid.d)]
-        tables = [each.table(checked_point(each.alone, values).x) for each in comparisons]
+        tables = [each.table(x) for each in comparisons]
         return pd.concat(tables, ignore_index=True)
 
     def copula(self) -> pd.DataFrame:

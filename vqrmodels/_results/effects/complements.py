@@ -10,8 +10,7 @@ from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _tables
 from vqrmodels._errors import InputError
-from vqrmodels._results import summary
-from vqrmodels._results.effects.along import is_overall, points_or_means
+from vqrmodels._results import summary, where
 from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._types import ArrayLike, PointLike
@@ -73,8 +72,9 @@ class CrossDerivativeMethods:
         y1    y2          0.54     0.06  complements
         """
         fitted = self._fitted
-        name, points = points_or_means(fitted, at, along, _DECILES)
-        tables = CrossTables(fitted, points, name, window, correction, alpha, is_overall(at))
+        name, points = where.points_along(fitted, at, along, _DECILES)
+        over = None if where.is_one_unit(at) else where.population_of(at)
+        tables = CrossTables(fitted, points, name, window, correction, alpha, over)
         return CrossDerivatives(tables)
 
 
@@ -181,8 +181,10 @@ class CrossDerivatives:
         fitted = tables.fitted
         header = summary.model_facts(fitted)
         fixed = summary.without_shifts(fitted, tables.fixed)
-        if fixed or tables.overall:
-            header["Covariates"] = summary.described(None if tables.overall else fixed)
+        if tables.over:
+            header["Covariates"] = f"averaged over {tables.over}"
+        elif fixed:
+            header["Covariates"] = where.described(fixed)
         blocks = [
             _tables.facts("Complements and Substitutes", header | fitted.covariance.describe()),
             summary.cross_table(fitted, tables.average, tables.alpha, along=tables.along),
@@ -226,8 +228,8 @@ class CrossDerivatives:
         return draw_cross(self._tables, pair, ax)
 
     def __repr__(self) -> str:
-        where = "over the fitted rows" if self._tables.overall else f"at {self.at}"
-        body = f"Average cross-derivatives {where}\n{self.average}"
+        place = f"over {self._tables.over}" if self._tables.over else f"at {self.at}"
+        body = f"Average cross-derivatives {place}\n{self.average}"
         return _tables.with_notes(body, self._tables.notes)
 
     def _repr_html_(self) -> str:

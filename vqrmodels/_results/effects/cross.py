@@ -45,7 +45,7 @@ def average_tables(fitted: Fitted, points: list[Point], alpha: float) -> list[pd
 class CrossTables:
     """The average and local tables at one or several points, which differ in `along`.
 
-    `overall` says that the points are means of the fitted rows.
+    If the points are the means of a population, `over` names it.
     """
 
     def __init__(
@@ -56,7 +56,7 @@ class CrossTables:
         window: float | None,
         correction: str,
         alpha: float,
-        overall: bool = False,
+        over: str | None = None,
     ) -> None:
         check_choice("correction", correction, _CORRECTIONS)
         if fitted.grid.d < 2:
@@ -64,7 +64,7 @@ class CrossTables:
         self.fitted = fitted
         self.points = points
         self.along = along
-        self.overall = overall
+        self.over = over
         self.correction = correction
         self.alpha = _options.probability("alpha", alpha)
         self.window = _checked_window(fitted.grid, window)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +11,17 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _tables
+from vqrmodels._design import RowEffect
 from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._fit.point_masses import POINT_MASS
-from vqrmodels._fit.specification import weights_of
-from vqrmodels._results import summary
+from vqrmodels._results import summary, where
 from vqrmodels._results.effects import coefficients
-from vqrmodels._results.effects.along import is_overall
 from vqrmodels._results.fitted import Fitted, rank_label
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.extrapolation import extrapolation_notes
-from vqrmodels._results.notes.monotone import checked_point
 from vqrmodels._results.notes.point_masses import MARK, near_mass, with_marks
 from vqrmodels._results.notes.topics import topics_at
+from vqrmodels._results.where import Where
 from vqrmodels._types import Array, Matrix, PointLike, RankLike
 
 _HEADINGS = {"dydx": "dQ/dx", "eyex": "eQ/ex", "dyex": "dQ/ex", "eydx": "eQ/dx"}
@@ -103,21 +104,18 @@ class MarginalEffects:
         self._fitted = fitted
         self._method = method
         self._outcomes = outcomes
-        self._values = None  # stands for all the fitted rows
-        if not is_overall(at):
-            self._values = checked_point(fitted, None if isinstance(at, str) else at).values
+        self._where = where.read(fitted, at)
         self._u = fitted.rank(u)
 
         # For each effect, the mean change in the design row.
-        frame, shares = _rows(fitted, self._values)
-        changes = fitted.design.effects(frame, shares)
+        changes = fitted.design.effects(self._where.frame, self._where.shares)
         self._notes = list(changes.attrs.get("notes", ()))
         if changes.empty:
             said = " ".join(["The model has no covariate with a marginal effect.", *self._notes])
             raise InputError(f"{said} See beta() instead.")
         self._at_mass = np.zeros((len(outcomes), len(changes)), bool)
         if fitted.statistics.point_masses:
-            self._at_mass = _effects_near_mass(fitted, self._u, frame, shares)[outcomes]
+            self._at_mass = _effects_near_mass(fitted, self._u, self._where)[outcomes]
 
         # The delta method needs each effect's gradient in its outcome's coefficients. dQ/dx is
         # linear in them, so its gradient gives its value too.
@@ -125,7 +123,7 @@ class MarginalEffects:
         gradients = np.stack([changes.to_numpy()] * len(outcomes))
         if method != "dydx":
             estimates, gradients = _elasticities(
-                fitted, self._u, frame, shares, method, outcomes, self._at_mass
+                fitted, self._u, self._where, method, outcomes, self._at_mass
             )
             gradients[~np.isfinite(estimates)] = np.nan
             self._estimates = estimates.ravel()
@@ -216,7 +214,7 @@ class MarginalEffects:
         method = self._method
         heading = _HEADINGS[method]
         header = summary.model_facts(fitted)
-        header["Covariates"] = summary.described(self._values)
+        header["Covariates"] = self._where.label
         header |= fitted.covariance.describe()
         tables = [_tables.facts("Vector Quantile Regression Marginal Effects", header)]
         for name, block in self.summary_frame(alpha).groupby(level="outcome", sort=False):
@@ -255,28 +253,39 @@ class MarginalEffects:
         return self.summary().as_html()
 
 
-def _rows(fitted: Fitted, values: dict[str, Any] | None) -> tuple[Any, Array]:
-    """The raw covariates to average over, and each row's share."""
-    if values is not None:
-        return {name: [value] for name, value in values.items()}, np.ones(1)
-    sample = fitted.spec.rows("get_margeff(at='overall')")
-    weights = weights_of(sample)
-    return sample.frame[weights > 0], weights[weights > 0] / weights.sum()
+def _row_effects(fitted: Fitted, at: Where) -> tuple[Matrix, Array, Iterator[RowEffect]]:
+    """The design rows to average over, their shares, and each effect in them.
+
+    A unit is a single row, whose fixed effects may be the average ones.
+    """
+    effects = fitted.design.row_effects(at.frame)
+    if at.values is None:
+        return at.exog, at.shares, effects
+
+    def mean(rows: Matrix) -> Array:
+        return (rows.T @ at.shares)[None]
+
+    of_unit = (
+        replace(each, change=mean(each.change), base=None if each.base is None else mean(each.base))
+        for each in effects
+    )
+    return mean(at.exog), np.ones(1), of_unit
 
 
-def _effects_near_mass(fitted: Fitted, u: Array, frame: Any, shares: Array) -> Array:
+def _effects_near_mass(fitted: Fitted, u: Array, at: Where) -> Array:
     """Whether each effect starts or ends within or next to a point mass, (d, effects).
 
     An average over rows does so if those rows would count as a point mass themselves.
     """
+    rows, shares, effects = _row_effects(fitted, at)
 
     def near(exog: Matrix) -> Array:
         return shares @ near_mass(fitted, u, exog) >= POINT_MASS
 
-    here = near(fitted.design.exog(frame).exog)
+    here = near(rows)
     marks = [
         here if effect.base is None else near(effect.base) | near(effect.base + effect.change)
-        for effect in fitted.design.row_effects(frame)
+        for effect in effects
     ]
     return np.transpose(marks)
 
@@ -284,13 +293,12 @@ def _effects_near_mass(fitted: Fitted, u: Array, frame: Any, shares: Array) -> A
 def _elasticities(
     fitted: Fitted,
     u: Array,
-    frame: Any,
-    shares: Array,
+    at: Where,
     method: str,
     outcomes: list[int],
     at_mass: Array,
 ) -> tuple[Array, Array]:
-    """Elasticities or semi-elasticities, averaged over the rows of `frame`, and their gradients.
+    """Elasticities or semi-elasticities, averaged over the rows of `at`, and their gradients.
 
     The means are (outcomes, effects). The gradients, in each outcome's own coefficients, are
     (outcomes, effects, p). A relative change in Q is NaN where Q changes sign, or where `at_mass`,
@@ -298,16 +306,17 @@ def _elasticities(
     """
     design = fitted.design
     relative = method.startswith("ey")
-    exog = design.exog(frame).exog
+    exog, shares, effects = _row_effects(fitted, at)
     beta = coefficients.values(fitted, u, range(len(design.columns)))
     estimates = np.full(at_mass.shape, np.nan)
     gradients = np.empty((*at_mass.shape, len(design.columns)))
     crossing_zero = set()
-    for k, effect in enumerate(design.row_effects(frame)):
+    for k, effect in enumerate(effects):
         weights = shares
         # An effect with a base is a step between levels. For a derivative, d / d(ln x) = x d / dx.
         if effect.base is None and method.endswith("ex"):
-            weights = shares * np.nan_to_num(np.asarray(frame[effect.covariate], dtype=float))
+            x = np.nan_to_num(np.asarray(at.frame[effect.covariate], dtype=float))
+            weights = shares * (x if at.values is None else at.shares @ x)
         for place, outcome in enumerate(outcomes):
             own = beta[:, outcome]
             if not relative:

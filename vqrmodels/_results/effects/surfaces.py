@@ -11,16 +11,14 @@ import pandas as pd
 from vqrmodels import _options
 from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
+from vqrmodels._inference import intervals
+from vqrmodels._results import where
 from vqrmodels._results.effects import coefficients
 from vqrmodels._results.effects.coefficients import blocks, chosen_columns
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes.monotone import checked_point
 from vqrmodels._results.notes.point_masses import near_mass, with_marks
 from vqrmodels._results.rearrangement import rearranged
 from vqrmodels._types import Array, PointLike, RankLike
-
-_INFERENCE = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
-_BANDS = ["band_lower", "band_upper"]
 
 
 class SurfaceMethods:
@@ -156,11 +154,11 @@ class SurfaceMethods:
                 raise InputError(
                     "Rearranged quantiles have no bands. Leave out bands or rearrange."
                 )
-            x = fitted.design.point(at).x[None]
+            x = where.mean_row(fitted, at)[None]
             frame, _ = _labels(fitted, ranks, labels)
             frame["estimate"] = rearranged(fitted, ranks, x).ravel()
         else:
-            x = checked_point(fitted, at).x[None]
+            x = where.read(fitted, at).point.x[None]
             frame = long_frame(fitted, ranks, labels, fitted.map.quantiles(ranks, x), alpha, bands)
         return with_marks(fitted, frame, near_mass(fitted, ranks, x))
 
@@ -172,7 +170,7 @@ def coefficient_frame(
     design = fitted.design
     d = fitted.grid.d
     banded = _banded(fitted, bands)
-    shown = _INFERENCE + _BANDS if banded else _INFERENCE
+    shown = intervals.columns(banded)
     chosen = np.asarray(columns)
     is_shift = chosen >= design.n_formula
     values = np.empty((len(ranks), d, len(columns), len(shown)))
@@ -186,7 +184,7 @@ def coefficient_frame(
             band_labels = np.tile(np.arange(count * d), len(u)) if banded and not shifts else None
             table = fitted.table(linear, alpha, band_labels)
             if banded and shifts:  # one number, so its interval holds at all ranks
-                table = table[[*_INFERENCE, "ci_lower", "ci_upper"]]
+                table = table[[*intervals.COLUMNS, "ci_lower", "ci_upper"]]
             by_column = table.to_numpy().reshape(len(u), count, d, len(shown))
             values[:, :, places[part]] = by_column.swapaxes(1, 2)
 

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from vqrmodels import _options, _tables
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._fit.functionals import LinearFunctional
-from vqrmodels._results import summary
-from vqrmodels._results.effects.along import is_overall, points_or_means
+from vqrmodels._results import summary, where
 from vqrmodels._results.effects.surfaces import long_frame, ranks_or_grid
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.law.distribution import distribution_at
+from vqrmodels._results.law.draws import warn_of_fallback
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.point_masses import near_mass_in_any, with_marks
 from vqrmodels._results.notes.topics import topics_at
@@ -24,12 +24,6 @@ from vqrmodels._types import Array, PointLike, RankLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_AVERAGE_NOTE = (
-    "The average is over the grid's ranks. It leaves out the tails beyond them, so it is not the "
-    "effect on the mean, above all on a coarse grid or for a skewed outcome. For that effect, "
-    "subtract two distribution(at='overall', assign=...) and take their mean()."
-)
 
 
 class TreatmentEffectMethods:
@@ -113,7 +107,8 @@ class TreatmentEffects:
     ) -> None:
         check_choice("covariate", treatment, fitted.design.covariates)
         along = {treatment: _values(fitted, treatment, values)}
-        untreated, treated = points_or_means(fitted, at, along, ())[1]
+        self._sides = where.along(fitted, at, along, ())[1]
+        untreated, treated = (side.point for side in self._sides)
         if (untreated.x == treated.x).all():
             raise InputError(
                 f"{treatment} = {along[treatment]} give the same design row, so there is no effect "
@@ -125,15 +120,16 @@ class TreatmentEffects:
         self._u = ranks_or_grid(fitted, u)
         self._alpha = _options.probability("alpha", alpha)
         self.treatment = treatment
-        self._overall = is_overall(at)
-        self.values = (untreated.values[treatment], treated.values[treatment])
+        self._over = None if where.is_one_unit(at) else where.population_of(at)
+        self.values = tuple(where.conformed(fitted, treatment, along[treatment]))
         self.at = {name: value for name, value in treated.values.items() if name != treatment}
 
     @property
     def average(self) -> pd.DataFrame:
-        """A row per outcome: the average over the grid, with `std_err`, `pvalue` and limits.
+        """A row per outcome: the effect on its mean, with `std_err`, `pvalue` and limits.
 
-        The grid leaves out the tails, so this is not the effect on the outcome's mean.
+        It is the difference of the two distributions' means. After `remove_data()` it is the
+        average over the grid instead, which leaves out the tails, with a warning.
 
         Examples
         --------
@@ -148,15 +144,19 @@ class TreatmentEffects:
         y1           0.46     0.05     0.0      0.36      0.56
         y2          -0.68     0.05     0.0     -0.79     -0.58
         """
+        return self._average.copy()
+
+    @cached_property
+    def _average(self) -> pd.DataFrame:
         fitted = self._fitted
-        outcomes = self._fitted.design.outcomes
-        grid = fitted.grid
-        d = fitted.grid.d
-        # Q is the potential's gradient, so its mean over the grid is one weight for each point.
-        mean = sparse.csr_array(sparse.kron(grid.mass[None], sparse.eye(d)))
-        weights = (mean @ grid.gradient(grid.nodes)).toarray() * fitted.spec.scale[:, None]
+        if fitted.spec.sample is not None:
+            untreated, treated = (distribution_at(fitted, side) for side in self._sides)
+            return (treated - untreated).mean(alpha=self._alpha)
+        warn_of_fallback("this average comes")
+        weights = fitted.grid.mean_gradient * fitted.spec.scale[:, None]
         linear = fitted.map.shapes(weights, self._change, np.diag(fitted.spec.scale))
-        return self._fitted.table(linear, self._alpha).set_axis(pd.Index(outcomes, name="outcome"))
+        outcomes = pd.Index(fitted.design.outcomes, name="outcome")
+        return fitted.table(linear, self._alpha).set_axis(outcomes)
 
     @property
     def local(self) -> pd.DataFrame:
@@ -232,20 +232,21 @@ class TreatmentEffects:
     def _notes(self) -> list[str]:
         fitted = self._fitted
         columns = np.flatnonzero(self._change[0]).tolist()
-        notes = notes_on(fitted, topics_at(fitted.grid, fitted.grid.nodes), columns)
-        return [_AVERAGE_NOTE, *notes]
+        return notes_on(fitted, topics_at(fitted.grid, fitted.grid.nodes), columns)
 
     def __repr__(self) -> str:
         untreated, treated = self.values
-        title = f"Average effect of {self.treatment}, {treated!r} less {untreated!r}, over the grid"
+        title = f"Average effect of {self.treatment}, {treated!r} less {untreated!r}"
         return _tables.with_notes(f"{title}\n{self.average}", self._notes())
 
     def _repr_html_(self) -> str:
         untreated, treated = self.values
         facts = {"Treatment": f"{self.treatment}, {treated!r} less {untreated!r}"}
-        if self._overall or self.at:
-            facts["Covariates"] = summary.described(None if self._overall else self.at)
-        averages = {"Average over the grid's ranks": self.average}
+        if self._over:
+            facts["Covariates"] = f"averaged over {self._over}"
+        elif self.at:
+            facts["Covariates"] = where.described(self.at)
+        averages = {"Effect on the mean": self.average}
         return _tables.display(
             "Vector Quantile Treatment Effects",
             facts,

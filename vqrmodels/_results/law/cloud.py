@@ -1,123 +1,103 @@
-"""A weighted cloud of outcomes that stands for the law of Q(U, X), with U independent of X.
+"""The fitted distribution, as a weighted cloud of points.
 
-The ranks U are those of the fitted rows, the *donors*. Donor j, moved to the covariates x, has the
-outcomes
+A point is a donor that has been moved to a row of the population. For the row with the formula's
+terms x, donor j has least squares' weight ``x' M^-1 x_j``. A statistic is thus the model's answer
+plus a regression adjustment for the model's error, as in doubly robust estimation. With a dummy for
+each cell, it is the statistic of the cell's own rows. A sampled pair is balanced on its block's mean
+terms. Negative weights are then set off against their neighbours.
 
-    y_j + Q(U_j, x) - Q(U_j, x_j)
-
-as in Machado and Mata (2005) and Chernozhukov, Fernandez-Val and Melly (2013). The cloud thus has
-the data's tails, where ranks from the reference would have the fit's Gaussian extrapolation.
-
-If the potentials move Q by dQ, the donor's rank moves too, so that it keeps its outcomes. The point
-then moves by ``dQ(U_j, x) - R dQ(U_j, x_j)``, where R is the Jacobian of Q at x times the inverse
-of that at x_j. For R we take the ratio of the two rows' fitted spreads, outcome by outcome.
+The adjustment cancels the fit's error in the formula's terms, to first order. So a donor's influence
+on a statistic is its weight times the statistic's ordinary influence function. Shifts are not
+balanced, and their error moves each block's points together.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from vqrmodels._fit.specification import effective_size
-from vqrmodels._inference.influence import order_of_rows
-from vqrmodels._numerics.chunks import chunks
-from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.law import pairing
+from vqrmodels._numerics.matrices import dense
+from vqrmodels._results.law import curve, pairing
+from vqrmodels._results.law.donors import Donors
 from vqrmodels._results.law.population import Population
-from vqrmodels._results.law.sampling import Sampling, Survey
+from vqrmodels._results.where import Where
+from vqrmodels._runtime.compiled import kernel
 from vqrmodels._runtime.memory import reserve
-from vqrmodels._types import Array
-
-_ROUNDING = 1e-9  # of the usual residual. A smaller move is none, so that a point mass stays one
-
-
-class Donors:
-    """A fit's rows of positive weight with their ranks, sorted so that neighbours are alike.
-
-    By default they are all of their survey. In a decomposition, they have some `places` in one.
-    """
-
-    def __init__(
-        self, fitted: Fitted, survey: Survey | None = None, places: Array | None = None
-    ) -> None:
-        rows = fitted.spec.data("distribution()").positive()
-        sample = fitted.spec.rows("distribution()")
-        endog = sample.endog[sample.counted]
-        residuals = endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog)
-        order = pairing.along_a_curve(residuals, order_of_rows(endog, rows.exog, rows.weights))
-        places = np.arange(len(endog)) if places is None else places
-        self.fitted = fitted
-        self.sampling = Sampling(fitted, survey or Survey(rows, fitted.inference), places)
-        self.endog = endog[order]
-        self.rows = Population.of(fitted, rows.exog[order], rows.weights[order], places[order])
-        self._exog = rows.exog[order]
-        # The size of each outcome's noise, for steps that must be small beside it.
-        sizes = np.quantile(np.abs(residuals), 0.68, axis=0)
-        self.unit = np.maximum(sizes, 0.1 * np.mean(np.abs(residuals), axis=0))
-
-    @property
-    def effective_count(self) -> float:
-        return effective_size(self.rows.shares)
-
-    @cached_property
-    def readers(self) -> list[sparse.csr_array]:
-        """For each outcome, the map from the grid's table of slopes to the donors' coefficients."""
-        grid = self.fitted.grid
-        reserve(30 * len(self.endog) * grid.entries_per_rank)
-        interpolation = grid.interpolation(self.fitted.map.ranks(self.endog, self._exog)[0])
-        return [interpolation[outcome :: grid.d] for outcome in range(grid.d)]
-
-    def coefficients(self, varying: Array) -> list[Array]:
-        """For each outcome, the gradient of some potentials at the donors' ranks, (n, p)."""
-        table = self.fitted.grid.slopes @ varying
-        scales = self.fitted.spec.scale
-        return [
-            scale * (reader @ table) for reader, scale in zip(self.readers, scales, strict=True)
-        ]
-
-    @cached_property
-    def own_coefficients(self) -> list[Array]:
-        return self.coefficients(self.fitted.map.varying)
-
-    @cached_property
-    def spreads(self) -> Array:
-        return quantile_spreads(self.fitted, self.rows.varying)
-
-
-def quantile_spreads(fitted: Fitted, varying: Array) -> Array:
-    """Rows' fitted spreads over the mean row's, (n, d), from their `Population.varying`."""
-    law = fitted.grid.law
-    ranges = np.empty((len(varying), law.d))
-    for j in range(law.d):
-        ends = np.tile(law.centre, (2, 1))
-        ends[:, j] = [law.marginal_quantile(j, share) for share in (0.2, 0.8)]
-        low, high = (fitted.grid.gradient(ends) @ fitted.map.varying)[j :: law.d]
-        # The terms are orthonormal, so the mean row has the first alone.
-        ranges[:, j] = varying @ (high - low) / (high - low)[0] if high[0] > low[0] else 1.0
-    return np.maximum(ranges, 0.3)
-
-
-def no_bounds(d: int) -> Array:
-    return np.repeat([[-np.inf], [np.inf]], d, axis=1)
+from vqrmodels._types import Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
     """The donors moved to a `population`. Without one they stay put, as the data's own law.
 
-    `bounds` (2, d) clips the outcomes. `start` is what the seed decides of the pairs.
+    `bounds` (2, d) clips the outcomes. `start` is what the seed decides of the pairs. `effects`
+    is `Sampling.effects_of`, for a unit that takes the average of some fixed effects.
     """
 
     donors: Donors
-    population: Population | None
-    bounds: Array
+    population: Population | None = None
+    bounds: Array | None = None
     start: float = 0.5
+    effects: Array | None = None
+
+    @classmethod
+    def at(
+        cls,
+        donors: Donors,
+        where: Where,
+        bounds: Array | None = None,
+        start: float = 0.5,
+        among: Donors | None = None,
+    ) -> Law:
+        """The law of one unit or of a population. Fitted rows are `among` the donors by default."""
+        if where.values is not None:
+            unit = donors.population(where.point.x[None], np.ones(1))
+            return cls(donors, unit, bounds, start, donors.sampling.effects_of(where.averaged))
+        # The order ignores `assign`, so that the two sides of a difference use the same pairs.
+        before = [where.before, where.weights[:, None]]
+        sampled = None
+        if where.places is not None:
+            sampling = (among or donors).sampling
+            sampled = sampling.places[where.places]
+            before.append(sampling.survey.rows.endog[sampled])
+        order = np.argsort(curve.row_keys(*before), kind="stable")
+        location = np.nan_to_num(donors.fitted.map.split(where.before)[1])
+        order = order[curve.along_a_curve(location[order].T, donors.axes)]
+        sampled = None if sampled is None else sampled[order]
+        return cls(
+            donors,
+            donors.population(where.exog[order], where.weights[order], sampled),
+            bounds,
+            start,
+        )
+
+    @classmethod
+    def each(cls, donors: Donors, exog: Matrix, bounds: Array | None = None) -> list[Law | None]:
+        """The law of each design row; None where the fit has no quantiles."""
+        rows = donors.population(exog, np.ones(exog.shape[0]))
+        return [
+            cls(donors, rows.take(slice(row, row + 1)), bounds) if is_complete else None
+            for row, is_complete in enumerate(np.isfinite(rows.centres).all(axis=1))
+        ]
 
     def cloud(self, most_partners: int = pairing.MOST_PARTNERS) -> Cloud:
         return Cloud(self, most_partners)
+
+
+class Influence(NamedTuple):
+    """The influence of each point on some statistics.
+
+    With `bins`, it is `values` times the row of `by_bin` (bins, statistics) for the point's bin.
+    Without, there is one statistic. Either way it has the mean zero.
+    """
+
+    values: Array
+    bins: Array | None = None
+    by_bin: Array = np.ones((1, 1))
 
 
 class Cloud:
@@ -131,102 +111,220 @@ class Cloud:
         self.law = law
         self.donors = donors
         self.outcomes = donors.fitted.design.outcomes
-        # Where the fit has no covariates, no row moves.
-        has_covariates = len(donors.fitted.design.columns) > 1
-        self._targets = law.population if has_covariates else None
-        if self._targets is None:
+        n = len(donors.endog)
+        targets = law.population
+        if targets is None:
+            self._pairs = pairing.pair(n, np.ones(1), np.zeros(1), 1, law.start, 1)
+            self._block_terms = np.eye(1, donors.rows.varying.shape[1])
             self.values = np.ascontiguousarray(donors.endog.T)
-            self.weights = donors.rows.shares
-            return
-        self._partners, shares = pairing.partners(
-            len(donors.endog), self._targets.shares, law.start, most_partners
-        )
-        reserve(8 * self._partners.size * (len(self.outcomes) + 10))
-        self.weights = np.outer(donors.rows.shares, shares).ravel()
-        self.values = np.empty((len(self.outcomes), self._partners.size))
-        for k, slopes in enumerate(donors.own_coefficients):
-            moves = self._at_targets(slopes, self._targets.location[:, k])
-            moves -= self._at_donors(slopes, donors.rows.location[:, k])
-            moves[np.abs(moves) < _ROUNDING * donors.unit[k]] = 0.0
-            self.values[k] = (donors.endog[:, [k]] + moves).ravel()
+        else:
+            terms = targets.varying.shape[1]
+            self._pairs = pairing.pair(
+                n, targets.shares, targets.keys, terms, law.start, most_partners
+            )
+            reserve(8 * self._pairs.partners.size * (len(self.outcomes) + 8))
+            self._block_terms = self._pairs.block_means(targets.varying)
+            self._stretch = donors.short_groups.stretch(targets)
+            moved = donors.moved(targets, self._pairs.partners, self._stretch)
+            self.values = moved.reshape(len(self.outcomes), -1)
+        self.weights = self._positive(self._balanced(donors.weighted_terms) * self._pairs.shares)
 
-    @property
-    def moves(self) -> bool:
-        """Whether the points depend on the fit."""
-        return self._targets is not None
+    def _balanced(self, weighted_terms: Array) -> Array:
+        """Each donor's weight within each block, (n, k)."""
+        return weighted_terms @ self._block_terms.T
 
-    def _at_targets(self, slopes: Array, location: Array) -> Array:
-        """One outcome's quantile for each pair, (n, partners), from the donors' coefficients."""
-        assert self._targets is not None
-        quantiles = location[self._partners]
-        for rows in chunks(len(slopes), self._partners.shape[1] * slopes.shape[1], in_cache=True):
-            terms = self._targets.varying.take(self._partners[rows], axis=0)
-            quantiles[rows] += np.einsum("jkp,jp->jk", terms, slopes[rows])
-        return quantiles
+    def _positive(self, signed: Array) -> Array:
+        weights = curve.without_rounding(signed.ravel())
+        if weights.min() >= 0:
+            return weights
+        return curve.made_positive(weights, curve.along_a_curve(self.values, self.donors.axes))
 
-    def _at_donors(self, slopes: Array, location: Array) -> Array:
-        """The same at each donor's own covariates, (n, 1)."""
-        return (location + np.einsum("jp,jp->j", self.donors.rows.varying, slopes))[:, None]
+    def columns(self, values: Array | None = None) -> dict[str, Array]:
+        """Each outcome at the points, or at other `values` of them, within the law's bounds."""
+        values = self.values if values is None else values
+        return {name: self.column(k, values[k]) for k, name in enumerate(self.outcomes)}
+
+    def column(self, outcome: int, values: Array) -> Array:
+        bounds = self.law.bounds
+        return values if bounds is None else np.clip(values, *bounds[:, outcome])
+
+    def draws(self, size: int, rng: np.random.Generator) -> Array:
+        """Independent draws of the outcomes, (size, d)."""
+        return self._points_at(rng.random(size))
+
+    def thinned(self, size: int) -> tuple[Array, Array]:
+        """At most so many points that stand for all, (size, d), and their weights."""
+        kept = np.flatnonzero(self.weights)
+        if len(kept) > size:
+            return self._points_at((np.arange(size) + 0.5) / size), np.full(size, 1 / size)
+        return np.column_stack([*self.columns(self.values[:, kept]).values()]), self.weights[kept]
+
+    def _points_at(self, levels: Array) -> Array:
+        cumulative = np.cumsum(self.weights)
+        chosen = np.searchsorted(cumulative, levels * cumulative[-1], side="right")
+        return np.column_stack([*self.columns(self.values[:, chosen]).values()])
 
     @cached_property
-    def _spreads(self) -> Array:
-        assert self._targets is not None
-        return quantile_spreads(self.donors.fitted, self._targets.varying)
+    def effective_rows(self) -> float:
+        """How many rows of equal weight would tell as much about the distribution's shape."""
+        return effective_size(self.donors.weighted_terms @ (self._pairs.shares @ self._block_terms))
 
     # What the delta method needs
 
-    def row_influence(self, by_point: Array) -> Array:
-        """Each surveyed row's sum of `by_point`, over the points whose weight it decides."""
-        donors = self.donors.rows
-        influence = np.zeros(self.donors.sampling.survey.size)
-        influence[donors.sampled] = by_point.reshape(len(donors), -1).sum(axis=1)
-        if self._targets is not None and self._targets.sampled is not None:
-            by_target = np.bincount(self._partners.ravel(), by_point, len(self._targets))
-            influence[self._targets.sampled] += by_target
-        return influence
+    @property
+    def has_shifts(self) -> bool:
+        """Whether the points err with the fit's shifts."""
+        targets = self.law.population
+        return targets is not None and targets.terms.shape[1] > targets.varying.shape[1]
 
-    def gradient(self, slopes: dict[int, Array]) -> Array:
-        """The gradient in the potentials, from the `slopes` in the points' outcomes, by outcome."""
-        assert self._targets is not None
-        targets = self._targets
+    @cached_property
+    def step(self) -> Array:
+        """A step in each outcome over which to take the slope of a statistic, by Silverman's rate."""
+        targets = self.law.population
+        assert targets is not None
+        return self.donors.unit * (targets.shares @ targets.spreads) * self.effective_rows**-0.2
+
+    @cached_property
+    def _ways(self) -> Array:
+        """The donors' weighted terms for each way of summing influences, (ways, n, p)."""
         donors = self.donors
-        fitted = donors.fitted
-        space = fitted.solution.coordinates.space
-        count, partners = self._partners.shape
-        by_slope = np.zeros((fitted.grid.slopes.shape[0], space.varying))
-        by_shift = np.zeros((targets.shifts.shape[1], space.d))
-        for k, by_point in slopes.items():
-            used = np.flatnonzero(by_point)  # a quantile or an event depends on few of the points
-            starts = np.searchsorted(used, np.arange(count + 1) * partners)
-            layout = by_point[used] * fitted.spec.scale[k], self._partners.ravel()[used], starts
-            pairs = sparse.csr_array(layout, (count, len(targets)))
-            taken_back = pairs @ self._spreads[:, k] / donors.spreads[:, k]
-            by_donor = pairs @ targets.varying - taken_back[:, None] * donors.rows.varying
-            by_slope += donors.readers[k].T @ by_donor
-            by_shift[:, k] = (
-                targets.shifts.T @ pairs.sum(axis=0) - donors.rows.shifts.T @ taken_back
-            )
-        return space.collect(fitted.grid.slopes.T @ by_slope, by_shift)
+        if self.law.population is None:
+            return np.multiply.outer(donors.sampling.survey.factors, donors.weighted_terms)
+        return donors.corrected_terms
+
+    def row_influence(self, influence: Influence) -> tuple[list[Array], Array]:
+        """Each surveyed row's influence with the shifts held fixed, (rows, statistics), by way.
+
+        With sampled pairs, also what making the weights positive took off each statistic. That is
+        noise of the simulation too, which no row's influence shows.
+        """
+        donors = self.donors
+        sampling = donors.sampling
+        targets = self.law.population
+        pairs = self._pairs
+        ways = self._ways
+        is_sampled = targets is not None and targets.sampled is not None
+        has_partners = is_sampled and not pairs.is_full
+        count = len(influence.by_bin)
+        by_block = np.zeros((2, len(pairs.shares), count))
+        by_donor = np.zeros((len(ways), len(donors.rows), count))
+        by_partner = np.zeros((pairs.blocks.shape[1] * has_partners, count))
+        bins = np.zeros(0, np.int32) if influence.bins is None else influence.bins
+        partners = pairs.partners if has_partners else np.zeros((0, 0), np.int32)
+        weights = donors.weighted_terms, ways, self._block_terms, pairs.shares
+        _add_up(influence.values, bins, partners, *weights, by_block, by_donor, by_partner)
+
+        # A donor's influence is about each block's mean, whose own error is the population's.
+        balanced, plain = by_block @ influence.by_bin
+        explained = self._block_terms.T @ (pairs.shares[:, None] * balanced)
+        by_way = np.zeros((len(ways), sampling.survey.size, balanced.shape[1]))
+        for total, own, terms in zip(by_way, by_donor, ways, strict=True):
+            total[donors.rows.sampled] = own @ influence.by_bin - terms @ explained
+        if targets is not None and is_sampled:
+            between = balanced - pairs.shares @ balanced - plain * has_partners
+            of_rows = pairs.blocks.T @ between
+            if has_partners:
+                of_rows += by_partner @ influence.by_bin
+            by_way[:, targets.sampled] += of_rows
+        return list(by_way), pairs.shares @ balanced * (not pairs.is_full)
+
+    def block_totals(self, influence: Influence) -> Array:
+        """The weighted sum of the influence over each block's points, (k, statistics)."""
+        blocks = len(self._pairs.shares)
+        amounts = self.weights * influence.values
+        if influence.bins is None:
+            return amounts.reshape(-1, blocks).sum(axis=0)[:, None]
+        count = len(influence.by_bin)
+        places = influence.bins.reshape(-1, blocks) + count * np.arange(blocks)
+        totals = np.bincount(places.ravel(), amounts, blocks * count)
+        return totals.reshape(blocks, count) @ influence.by_bin
+
+    @cached_property
+    def location_map(self) -> Array:
+        """How far each block's points move with each term's coefficient, (d, k, terms).
+
+        A donor's residual changes against its own location, and is scaled as it is moved.
+        """
+        targets = self.law.population
+        assert targets is not None
+        donors = self.donors
+        own = dense(self._pairs.block_means(targets.terms))
+        spreads = self._pairs.block_means(targets.spreads)
+        maps = []
+        for k, scaling in enumerate((self._stretch / donors.rows.spreads).T):
+            carried = donors.rows.terms.T @ (donors.weighted_terms * scaling[:, None])
+            maps.append(own - spreads[:, [k]] * (self._block_terms @ carried.T))
+        return np.array(maps)
 
     # What a draw needs
 
-    def drawn(self, row_weights: Array, deviation: Array | None) -> tuple[Array, Array]:
-        """`values` and `weights`, with the surveyed rows reweighted and the potentials moved."""
+    def drawn(self, row_weights: Array, way: int, location: Array | None) -> tuple[Array, Array]:
+        """`values` and `weights`, with the surveyed rows reweighted and the coefficients moved.
+
+        `location` (terms, d) is the change in the coefficients. The weights change as their
+        influence says.
+        """
         donors = self.donors
-        targets = self._targets
-        weights = (
-            self.weights.reshape(len(donors.rows), -1) * row_weights[donors.rows.sampled, None]
-        )
-        if targets is None or deviation is None:
-            return self.values, weights.ravel() / weights.sum()
-        if targets.sampled is not None:
-            weights *= row_weights[targets.sampled][self._partners]
-        varying, shifts = donors.fitted.solution.coordinates.space.expand(deviation)
-        shifts = shifts * donors.fitted.spec.scale
-        values = self.values.copy()
-        for k, slopes in enumerate(donors.coefficients(varying)):
-            ratios = self._spreads[self._partners, k] / donors.spreads[:, [k]]
-            moves = self._at_targets(slopes, targets.shifts @ shifts[:, k])
-            moves -= ratios * self._at_donors(slopes, donors.rows.shifts @ shifts[:, k])
-            values[k] += moves.ravel()
-        return values, weights.ravel() / weights.sum()
+        targets = self.law.population
+        pairs = self._pairs
+        changes = row_weights[donors.rows.sampled, None] - 1
+        weights = self._balanced(donors.weighted_terms)
+        change = self._balanced(self._ways[way] * changes)
+        weights += change - weights * change.sum(axis=0)
+        if targets is None or targets.sampled is None:
+            weights *= pairs.shares
+        elif pairs.is_full:
+            weights *= pairs.blocks @ row_weights[targets.sampled]
+        else:
+            of_partners = row_weights[targets.sampled][pairs.partners] - 1
+            weights += donors.rows.shares[:, None] * of_partners
+        weights = curve.made_positive(weights.ravel() / weights.sum(), self._order)
+        if location is None:
+            return self.values, weights
+        moves = np.einsum("kbt,tk->kb", self.location_map, location)
+        if self.law.effects is not None:
+            moves += ((row_weights[donors.sampling.places] - 1) @ self.law.effects)[:, None]
+        values = self.values.reshape(len(moves), len(changes), -1) + moves[:, None]
+        return values.reshape(len(moves), -1), weights
+
+    @cached_property
+    def _order(self) -> Array:
+        return curve.along_a_curve(self.values, self.donors.axes)
+
+
+@kernel
+def _add_up(
+    values: Array,
+    bins: Array,
+    partners: Array,
+    weighted_terms: Array,
+    ways: Array,
+    block_terms: Array,
+    block_shares: Array,
+    by_block: Array,
+    by_donor: Array,
+    by_partner: Array,
+) -> None:
+    """Sum the points' weighted values by bin, and by block, by donor and by partner.
+
+    Blocks get a balanced and a plain sum, and partners a plain one. The first term is the constant,
+    so it holds the donors' plain weights.
+    """
+    blocks, terms = block_terms.shape
+    for j in range(len(weighted_terms)):
+        for block in range(blocks):
+            value = values[j * blocks + block]
+            place = bins[j * blocks + block] if len(bins) else 0
+            weight = 0.0
+            for term in range(terms):
+                weight += weighted_terms[j, term] * block_terms[block, term]
+            by_block[0, block, place] += weight * value
+            by_block[1, block, place] += weighted_terms[j, 0] * value
+            value *= block_shares[block]
+            if len(partners):
+                by_partner[partners[j, block], place] += weighted_terms[j, 0] * value
+            for way in range(len(ways)):
+                weight = 0.0
+                for term in range(terms):
+                    weight += ways[way, j, term] * block_terms[block, term]
+                by_donor[way, j, place] += weight * value

@@ -13,22 +13,29 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from vqrmodels._numerics.chunks import MEMORY_BUDGET
+from vqrmodels._results.law.cloud import Cloud
 from vqrmodels import _options
 from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.estimation import explained
+from vqrmodels._inference import intervals
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.law import estimates, statistics
+from vqrmodels._results.law import differences, estimates, statistics
 from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.estimates import Estimate, UserStatistic
 from vqrmodels._results.law.expressions import Expression, ExpressionLike
 from vqrmodels._results.law.statistics import Statistic
+from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, ArrayLike
 
 Part: TypeAlias = list[tuple[float, Law]]
 """Laws with their signs. It is empty for a row at which the fit has no quantiles."""
+Groups: TypeAlias = list[Estimate]
+"""A statistic of one law. The numbers of one group share a band."""
 UserFunction: TypeAlias = Callable[[pd.DataFrame, Array], "float | ArrayLike | Mapping[str, float]"]
 
-DECILES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+_MOST_KEPT = 5  # clouds: as many as a decomposition has
+_MOST_FAR = 0.05  # the share of a population that may lie far out without a warning
 
 
 class Combination:
@@ -38,6 +45,7 @@ class Combination:
         self._parts = parts
         self._labels = labels
         self._fits = fits
+        self._clouds: dict[Law, Cloud] = {}
         self._outcomes = fits[0].design.outcomes
         self._fit_names = [f"fit {number}" for number in range(1, len(fits) + 1)]
 
@@ -87,10 +95,8 @@ class Combination:
         levels = np.array([_options.probability("q", level) for level in levels])
         if not len(levels):
             raise InputError("q is empty. Give one or more probabilities, such as [0.1, 0.5, 0.9].")
-        variables = self._variables(of)
-        by_outcome = np.repeat(np.arange(len(variables)), len(levels))
-        labels = by_outcome if _options.flag("bands", bands) else None
-        return self._statistic(statistics.Quantiles(variables, levels), given, alpha, labels)
+        statistic = statistics.Quantiles(self._variables(of), levels)
+        return self._statistic(statistic, given, alpha, _options.flag("bands", bands))
 
     def mean(
         self,
@@ -194,7 +200,7 @@ class Combination:
     ) -> pd.DataFrame:
         """The probability of an event. Its interval stays between 0 and 1.
 
-        It warns if fewer than ten of the fitted rows would be expected in the event, or outside it.
+        It warns if in effect fewer than ten of the fitted rows are in the event, or outside it.
 
         Parameters
         ----------
@@ -262,74 +268,106 @@ class Combination:
         condition = _condition(given)
         alpha = _options.probability("alpha", alpha)
         has_bands = _options.flag("bands", bands)
-        found = list(self._estimates(lambda law: statistic.estimate(law, condition)))
-        labels = np.zeros(len(statistic.index)) if has_bands else None
-        return self._table(iter(found), statistic, alpha, labels)
+        found = list(self._estimates(lambda cloud: statistic.estimate(cloud, condition)))
+        return self._table(iter(found), statistic, alpha, has_bands)
 
     def _variables(self, of: Any) -> list[Expression]:
         return [Expression.read(each, "of") for each in (self._outcomes if of is None else [of])]
 
     def _statistic(
-        self, statistic: Statistic, given: Any, alpha: float, bands: Array | None = None
+        self, statistic: Statistic, given: Any, alpha: float, bands: bool = False
     ) -> pd.DataFrame:
         condition = _condition(given)
-        found = self._estimates(lambda law: estimates.by_delta_method(law, statistic, condition))
+        found = self._estimates(lambda cloud: estimates.by_delta_method(cloud, statistic, condition))
         return self._table(found, statistic, _options.probability("alpha", alpha), bands)
 
-    def _estimates(self, of_law: Callable[[Law], Estimate]) -> Iterator[Estimate | None]:
-        """Each part's. A law that several parts hold is evaluated once, and kept while needed."""
+    def _estimates(self, of_cloud: Callable[[Cloud], Groups]) -> Iterator[list[Groups]]:
+        """Those of each part's laws. A law that several parts hold is evaluated once."""
         uses = Counter(law for part in self._parts for _, law in part)
-        kept: dict[Law, Estimate] = {}
+        kept: dict[Law, Groups] = {}
         for part in self._parts:
-            total = Estimate(np.zeros(1), {})
-            for sign, law in part:
+            found = []
+            for _, law in part:
                 if law not in kept:
                     with explained("The distribution"):
-                        kept[law] = of_law(law)
+                        kept[law] = of_cloud(self._cloud(law))
                 uses[law] -= 1
-                total = total.plus(kept[law] if uses[law] else kept.pop(law), sign)
-            yield total if part else None
+                found.append(kept[law] if uses[law] else kept.pop(law))
+            yield found
 
+    def _cloud(self, law: Law) -> Cloud:
+        """The law's points. While they take little memory, they are kept for the next statistic."""
+        cloud = self._clouds.get(law) or law.cloud()
+        kept = [*self._clouds.values(), cloud]
+        if len(kept) <= _MOST_KEPT and sum(each.values.size for each in kept) <= MEMORY_BUDGET:
+            self._clouds[law] = cloud
+        return cloud
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_clouds": {}}
+
+    @one_blas_thread()
     def _table(
         self,
-        found: Iterator[Estimate | None],
+        found: Iterator[list[Groups]],
         statistic: Statistic | UserStatistic,
         alpha: float,
-        bands: Array | None,
+        bands: bool,
     ) -> pd.DataFrame:
         index = statistic.index
         blocks = []
         cautions: Counter[str] = Counter()
-        for part, estimate in zip(self._parts, found, strict=True):
-            if estimate is None:
-                estimate = Estimate(np.full(1, np.nan), cautions=(_NO_QUANTILES,))
-            cautions.update(dict.fromkeys(estimate.cautions, 1))
-            # The scale that suits a level does not suit a difference.
-            link = statistic.link if len(part) == 1 else None
-            limit = statistic.widest_difference * len(part) / 2 if len(part) > 1 else np.inf
-            blocks.append(estimates.inference(estimate, len(index), alpha, link, limit, bands))
-        columns = estimates.COLUMNS + estimates.BAND_COLUMNS * (bands is not None)
-        table = pd.DataFrame(np.vstack(blocks), _under(self._labels, index), columns)
-        table.attrs["notes"] = [self._where(text, count) for text, count in cautions.items()]
-        for note in table.attrs["notes"]:
-            warn(note)
+        for part, by_law in zip(self._parts, found, strict=True):
+            said = [text for groups in by_law for each in groups for text in each.cautions]
+            cautions.update(dict.fromkeys(cautions_of(part) + said, 1))
+            if not part or any(np.isnan([e.values for e in each]).all() for each in by_law):
+                blocks.append(intervals.unknown(np.full(len(index), np.nan), bands))
+                continue
+            dof = differences.degrees_of_freedom(part)
+            widest = statistic.widest_difference * len(part) / 2
+            for group in zip(*by_law, strict=True):
+                sides = [(sign, each) for (sign, _), each in zip(part, group, strict=True)]
+                blocks.append(differences.inference(sides, dof, alpha, widest, bands))
+        columns = intervals.columns(bands)
+        table = pd.DataFrame(np.vstack(blocks), under(self._labels, index), columns)
+        table.attrs["notes"] = self._warn(cautions)
         return table
+
+    def _warn(self, cautions: Counter[str]) -> list[str]:
+        """Warn of each caution, which holds for so many of the parts, and return the texts."""
+        notes = [self._where(text, count) for text, count in cautions.items()]
+        for note in notes:
+            warn(note)
+        return notes
 
     def _where(self, caution: str, count: int) -> str:
         """A caution that holds for `count` of the parts."""
         return caution
 
 
-_NO_QUANTILES = (
-    "A row has a missing covariate, or a level that the fit has not seen, so its results are NaN."
-)
+def cautions_of(part: Part) -> list[str]:
+    """What the user must be told, whatever the statistic."""
+    if not part:
+        return [
+            "A row has a missing covariate, or a level that the fit has not seen, so its results "
+            "are NaN."
+        ]
+    populations = [law.population for _, law in part if law.population is not None]
+    share = max((each.shares @ each.is_far for each in populations), default=0.0)
+    if share <= _MOST_FAR:
+        return []
+    subject = "These covariates lie" if share > 1 - 1e-9 else f"{share:.0%} of these rows lie"
+    return [
+        f"{subject} far outside the fitted ones, so no rows support the distribution there. It "
+        "is an extrapolation of the formula, whose error the intervals leave out."
+    ]
 
 
 def _condition(given: Any) -> Expression | None:
     return None if given is None else Expression.read(given, "given", is_event=True)
 
 
-def _under(outer: pd.Index | None, inner: pd.Index) -> pd.Index:
+def under(outer: pd.Index | None, inner: pd.Index) -> pd.Index:
     """The labels of `inner`, repeated under each label of `outer`."""
     if outer is None:
         return inner

@@ -11,12 +11,13 @@ from statsmodels.iolib.summary import Summary
 
 from vqrmodels._errors import warn
 from vqrmodels._numerics.quantiles import weighted_quantile
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import report
-from vqrmodels._results.law.cloud import Donors, Law, no_bounds
+from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.combination import Combination
+from vqrmodels._results.law.donors import Donors
 from vqrmodels._results.law.expressions import ExpressionLike
-from vqrmodels._results.law.population import read_covariates
 from vqrmodels._results.law.sampling import Survey
 from vqrmodels._types import Array
 
@@ -61,12 +62,9 @@ class Decomposition(Combination):
     ) -> None:
         """The base group is first in `fits`, `names` and `places`, their rows in the `survey`."""
         base, other = (Donors(fit, survey, own) for fit, own in zip(fits, places, strict=True))
-        bounds = no_bounds(fits[0].grid.d)
 
-        def law(donors: Donors, covariates_of: Donors) -> Law:
-            covariates = read_covariates(covariates_of.fitted, "overall", None, None)
-            population = covariates.pooled(donors.fitted, covariates_of.sampling.places)
-            return Law(donors, population, bounds, start)
+        def law(donors: Donors, among: Donors) -> Law:
+            return Law.at(donors, where.read(among.fitted, "overall"), start=start, among=among)
 
         of_base = law(base, base)
         counterfactual = law(base, other)
@@ -75,7 +73,7 @@ class Decomposition(Combination):
             "composition": [(1.0, counterfactual), (-1.0, of_base)],
             "structure": [(1.0, of_other), (-1.0, counterfactual)],
             "total": [(1.0, of_other), (-1.0, of_base)],
-            "observed": [(1.0, Law(other, None, bounds)), (-1.0, Law(base, None, bounds))],
+            "observed": [(1.0, Law(other)), (-1.0, Law(base))],
         }
         super().__init__(list(parts.values()), pd.Index(list(parts), name="part"), fits)
         self._names = names

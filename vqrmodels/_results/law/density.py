@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels import _options
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes.monotone import checked_point
 from vqrmodels._results.regions import volumes
 from vqrmodels._types import Array, ArrayLike, DataLike, Matrix, PointLike
 
@@ -58,7 +58,7 @@ class DensityMethods:
         law.density(law.centre[None])  # refuses a reference of given points before any work
         window = default_window(fitted) if window is None else _options.positive("window", window)
         given = fitted.design.outcome_values(y)
-        x = checked_point(fitted, at).x[None]
+        x = where.unit(fitted, at, "A density").point.x[None]
         u, beyond = fitted.map.ranks(given.endog, x)
         # A point that no rank maps to lies beyond the fitted range, where the density is zero, if
         # its residual points out of the support. Otherwise it lies in a fold, and gets NaN.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _options, _tables
 from vqrmodels._errors import InputError, check_choice
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.law import observed, report
-from vqrmodels._results.law.cloud import Donors, Law, no_bounds
-from vqrmodels._results.law.combination import Combination, Part
+from vqrmodels._results.law import draws, observed, report
+from vqrmodels._results.law.cloud import Law
+from vqrmodels._results.law.combination import Combination, Part, cautions_of, under
+from vqrmodels._results.law.donors import donors_of
 from vqrmodels._results.law.expressions import ExpressionLike
-from vqrmodels._results.law.population import read_covariates
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, ArrayLike, DataLike, PointLike, SeedLike
 
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SUMMARISED = 20  # rows
+FIRST_START = np.random.default_rng(0).random()
+"""What the default seed decides of the pairs."""
 
 
 class DistributionMethods:
@@ -32,22 +35,13 @@ class DistributionMethods:
 
     _fitted: Fitted
 
-    @cached_property
-    def _donors(self) -> Donors:
-        """All of a fit's distributions share these, and so know that they share its error."""
-        if self._fitted.spec.sample is None:
-            raise InputError(
-                "A distribution is built from the fitted rows' own ranks, and remove_data() has "
-                "dropped those rows. Use results that still hold them, or draw with sample()."
-            )
-        return Donors(self._fitted)
-
     @one_blas_thread()
     def distribution(
         self,
         at: PointLike | DataLike | str | None = None,
         *,
         assign: Mapping[str, object] | None = None,
+        subset: ArrayLike | None = None,
         weights: str | ArrayLike | None = None,
         pooled: bool = True,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -63,6 +57,9 @@ class DistributionMethods:
             then counts in the standard errors. A frame's rows are taken as fixed.
         assign : mapping, optional
             Covariates to set first: values, or functions of the frame of covariates.
+        subset : array_like, optional
+            Keep some of the rows, by a boolean mask or index labels, as in `VQR.from_formula`.
+            With "overall", ``subset=data.treated == 1`` gives effects on the treated.
         weights : str or array_like, optional
             The weights of a frame's rows.
         pooled : bool
@@ -70,7 +67,7 @@ class DistributionMethods:
         bounds : mapping, optional
             For some outcomes, (lower, upper) with None for no bound. Values are clipped to them.
         seed : int or numpy.random.Generator
-            Decides which rows each fitted row's rank is paired with.
+            Decides which rows of a population each fitted row is moved to.
 
         Returns
         -------
@@ -94,22 +91,68 @@ class DistributionMethods:
                 0.75     -0.13     0.02
         """
         fitted = self._fitted
-        donors = self._donors
+        donors = donors_of(fitted)
         limits = _read_bounds(bounds, fitted.design.outcomes)
         start = _options.generator(seed).random()
-        if not _options.flag("pooled", pooled) and weights is not None:
+        if _options.flag("pooled", pooled):
+            return distribution_at(
+                fitted, where.read(fitted, at, assign, weights, subset), limits, start
+            )
+        if weights is not None:
             raise InputError("weights apply to pooled rows. With pooled=False, leave them out.")
-        covariates = read_covariates(fitted, at, assign, weights)
-        if pooled:
-            sampled = None if covariates.endog is None else donors.sampling.places
-            law = Law(donors, covariates.pooled(fitted, sampled), limits, start)
-            return Distribution([[(1.0, law)]], None, [fitted], [(1.0, covariates.description)])
-        parts: list[Part] = [
-            [] if row is None else [(1.0, Law(donors, row, limits, start))]
-            for row in covariates.one_by_one(fitted)
-        ]
-        description = f"each of {covariates.description}"
-        return Distribution(parts, covariates.index, [fitted], [(1.0, description)])
+        rows = where.each_row(fitted, at, assign, None, subset)
+        laws = (
+            [Law.at(donors, rows, limits)]
+            if where.is_one_unit(at)
+            else Law.each(donors, rows.exog, limits)
+        )
+        parts: list[Part] = [[] if law is None else [(1.0, law)] for law in laws]
+        labels = rows.frame.index[: len(parts)]
+        return Distribution(parts, labels, [fitted], [(1.0, f"each of {rows.description}")])
+
+    @one_blas_thread()
+    def sample(
+        self, size: int, at: PointLike | DataLike | str | None = None, seed: SeedLike = None
+    ) -> pd.DataFrame:
+        """Draws of the outcomes from ``distribution(at)``.
+
+        After `remove_data()` they are the quantiles at random ranks instead, with a warning.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws.
+        at : mapping, frame or "overall", optional
+            As for `distribution`.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            Draws x outcomes.
+
+        Examples
+        --------
+        The probability that both outcomes are positive, at z1 = 0.5:
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(1000, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> draws = res.sample(5000, {"z1": 0.5}, seed=0)
+        >>> print((draws > 0).all(axis=1).mean().round(1))
+        0.5
+        """
+        fitted = self._fitted
+        if fitted.spec.sample is not None:
+            return self.distribution(at).sample(size, seed)
+        rows = where.read(fitted, at)
+        size = _options.count("size", size, 1)
+        rng = _options.generator(seed)
+        exog = rows.point.x[None]
+        if rows.values is None:
+            exog = rows.exog[rng.choice(len(rows.shares), size, p=rows.shares)]
+        values = draws.of_the_reference(fitted, exog, size, rng)
+        return pd.DataFrame(values, columns=fitted.design.outcomes)
 
     @one_blas_thread()
     def compare_observed(
@@ -148,6 +191,14 @@ class DistributionMethods:
     def _beside_observed(self) -> Combination:
         ((_, law),) = self.distribution("overall")._parts[0]
         return observed.beside_observed(law)
+
+
+def distribution_at(
+    fitted: Fitted, rows: where.Where, bounds: Array | None = None, start: float = FIRST_START
+) -> Distribution:
+    """The distribution of one unit, or of pooled rows."""
+    law = Law.at(donors_of(fitted), rows, bounds, start)
+    return Distribution([[(1.0, law)]], None, [fitted], [(1.0, rows.description)])
 
 
 class Distribution(Combination):
@@ -200,6 +251,48 @@ class Distribution(Combination):
         ]
         sides = [*self._sides, *((-sign, words) for sign, words in other._sides)]
         return Distribution(parts, labels, list(dict.fromkeys(self._fits + other._fits)), sides)
+
+    @one_blas_thread()
+    def sample(self, size: int, seed: SeedLike = None) -> pd.DataFrame:
+        """Independent draws of the outcomes.
+
+        Parameters
+        ----------
+        size : int
+            The number of draws. With ``pooled=False``, so many for each row.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            Draws x outcomes. With ``pooled=False``, the rows' labels are an outer index.
+
+        Examples
+        --------
+        A thousand draws for each of two rows, and their means:
+
+        >>> from vqrmodels import VQR, datasets
+        >>> data = datasets.simulate_location_scale(400, seed=0).data
+        >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
+        >>> laws = res.distribution({"z1": [0.1, 0.9]}, pooled=False)
+        >>> laws.sample(1000, seed=0).groupby(level=0).mean().round(1)
+            y1   y2
+        0  0.8  0.6
+        1  1.6 -0.7
+        """
+        if self._is_difference:
+            raise InputError(
+                "A difference of distributions has no draws, since the fit does not say how one "
+                "unit's two outcomes go together. Draw from each side."
+            )
+        size = _options.count("size", size, 1)
+        laws = [part[0][1] if part else None for part in self._parts]
+        values = draws.of_each(laws, len(self._outcomes), size, _options.generator(seed))
+        self._warn(Counter(text for part in self._parts for text in cautions_of(part)))
+        index = under(
+            self._labels, pd.RangeIndex(size, name=None if self._labels is None else "draw")
+        )
+        return pd.DataFrame(values, index, self._outcomes)
 
     def summary(
         self, q: float | Sequence[float] = (0.1, 0.5, 0.9), *, alpha: float = 0.05
@@ -314,14 +407,16 @@ class Distribution(Combination):
         return _tables.display(self._title, self._facts)
 
 
-def _read_bounds(bounds: Any, outcomes: list[str]) -> Array:
+def _read_bounds(bounds: Any, outcomes: list[str]) -> Array | None:
     """The lower and upper bound of each outcome, (2, d)."""
-    limits = no_bounds(len(outcomes))
-    if bounds is not None and not isinstance(bounds, Mapping):
+    if bounds is None:
+        return None
+    limits = np.repeat([[-np.inf], [np.inf]], len(outcomes), axis=1)
+    if not isinstance(bounds, Mapping):
         raise InputError(
             f"bounds must map outcomes to pairs, as in {{{outcomes[0]!r}: (0, None)}}."
         )
-    for name, pair in (bounds or {}).items():
+    for name, pair in bounds.items():
         check_choice("outcome in bounds:", name, outcomes)
         try:
             low, high = pair

@@ -1,117 +1,143 @@
-"""From a law and a statistic to estimates with their errors, and on to a table."""
+"""From a law and a statistic to estimates with their errors."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from vqrmodels._errors import InputError
-from vqrmodels._inference.covariance import largest_statistics, symmetric_root
-from vqrmodels._results.law.cloud import Cloud, Donors, Law
-from vqrmodels._results.law.expressions import Expression, Variable, clipped, name_of
-from vqrmodels._results.law.sampling import Roots, covariance_of
-from vqrmodels._results.law.statistics import Linearised, Link, Statistic
+from vqrmodels._results.law.cloud import Cloud, Influence, Law
+from vqrmodels._results.law.expressions import Expression, name_of
+from vqrmodels._results.law.links import SYMMETRIC, Link
+from vqrmodels._results.law.sampling import Roots
+from vqrmodels._results.law.statistics import Linearised, Statistic
 from vqrmodels._types import Array
 
-COLUMNS = ["estimate", "std_err", "pvalue", "ci_lower", "ci_upper"]
-BAND_COLUMNS = ["band_lower", "band_upper"]
 _DRAWN_PARTNERS = 25  # fewer would inflate the variance over draws by more than a few percent
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Some statistics of one law, or of a signed sum of laws.
+    """Some numbers about one law.
 
-    Attributes
-    ----------
-    roots : their error, or None if it is not known.
-    contrasts : for each fit, the mean terms that are compared. They set the degrees of freedom.
-    cautions : what the user must be told.
+    `roots` is their error, in the units that the `link` takes, or None if it is not known.
+    `cautions` is what the user must be told.
     """
 
     values: Array
     roots: Roots | None = None
-    contrasts: dict[Donors, Array] = field(default_factory=dict)
+    link: Link = SYMMETRIC
     cautions: tuple[str, ...] = ()
 
-    def plus(self, other: Estimate, sign: float) -> Estimate:
-        """The sum with another estimate times its `sign`."""
-        contrasts = dict(self.contrasts)
-        for donors, terms in other.contrasts.items():
-            contrasts[donors] = contrasts.get(donors, 0.0) + sign * terms
-        roots = None
-        if self.roots is not None and other.roots is not None:
-            roots = dict(self.roots)
-            for source, ways in other.roots.items():
-                before = roots.get(source, [np.zeros(1)] * len(ways))
-                roots[source] = [a + sign * b for a, b in zip(before, ways, strict=True)]
-        values = self.values + sign * other.values
-        return Estimate(values, roots, contrasts, self.cautions + other.cautions)
 
-    @property
-    def dof(self) -> float:
-        """With clusters, Satterthwaite's for the same contrast in least squares."""
-        dof = np.inf
-        for donors, terms in self.contrasts.items():
-            covariance = donors.fitted.covariance
-            dof = min(dof, covariance.dependence.dof)
-            if np.abs(terms).max() > 1e-9:
-                dof = min(dof, covariance.dof_of_sum(terms[None]))
-        return dof
+def by_delta_method(cloud: Cloud, statistic: Statistic, given: Expression | None) -> list[Estimate]:
+    """A built-in statistic, whose influence function is known, in groups of its numbers."""
+    points = _Points(cloud, statistic, given)
+    if not points.chance:
+        assert given is not None
+        return [_never(given, len(statistic.index))]
+    rows = cloud.effective_rows * points.chance
+    labels = iter(statistic.index)
+    found = []
+    for each in statistic.linearised(points.finite_values(), points.weights, rows):
+        values = np.atleast_1d(each.estimates)
+        tail_rows = {next(labels): tail * rows for tail in np.broadcast_to(each.tails, len(values))}
+        cautions = _cautions(statistic, values, tail_rows)
+        roots = None if cloud.donors.fitted.covariance.kind == "none" else points.roots(each)
+        found.append(Estimate(values, roots, each.link, cautions))
+    return found
 
 
-def by_delta_method(law: Law, statistic: Statistic, given: Expression | None) -> Estimate:
-    """A built-in statistic, whose derivatives are known."""
-    cloud = law.cloud()
-    weights = cloud.weights
-    chance = 1.0
-    condition = None if given is None else Variable(given, cloud)
-    if given is not None and condition is not None:
-        chance = float(weights @ condition.values)
-        if not chance:
-            return _never(given, len(statistic.index))
-        weights = weights * condition.values / chance
+class _Points:
+    """A statistic's variables and its condition, at the points of a cloud and beside them."""
 
-    rows = law.donors.effective_count * chance
-    has_errors = law.donors.fitted.covariance.kind != "none"
-    count = len(statistic.index)
-    values = np.empty(count)
-    tails = np.empty(count)
-    direct = np.empty((law.donors.sampling.survey.size * has_errors, count))
-    gradients = []
+    def __init__(self, cloud: Cloud, statistic: Statistic, given: Expression | None) -> None:
+        self._cloud = cloud
+        self._variables = statistic.variables
+        self._given = given
+        self._columns = cloud.columns()
+        self._values = [variable(self._columns) for variable in self._variables]
+        self._condition = None if given is None else given(self._columns)
+        self.chance = 1.0
+        self.weights = cloud.weights
+        if self._condition is not None:
+            self.chance = float(cloud.weights @ self._condition)
+            self.weights = cloud.weights * self._condition / (self.chance or 1.0)
 
-    def record(k: int, each: Linearised) -> None:
-        values[k] = each.value
-        tails[k] = each.tail
-        if has_errors:
-            direct[:, k] = cloud.row_influence(weights * each.influence)
-        if has_errors and cloud.moves:
-            slopes = {outcome: weights * slope for outcome, slope in each.slopes.items()}
-            # A point that moves can also enter or leave the condition.
-            for outcome, slope in {} if condition is None else condition.slopes.items():
-                entering = cloud.weights / chance * each.influence * slope
-                slopes[outcome] = slopes.get(outcome, 0.0) + entering
-            gradients.append(cloud.gradient(slopes))
+    def finite_values(self) -> list[Array]:
+        """Each variable, which must have a value wherever there is weight. Elsewhere it gets one."""
+        for k, values in enumerate(self._values):
+            is_finite = np.isfinite(values)
+            if is_finite.all():
+                continue
+            if (share := self.weights @ ~is_finite) > 0:
+                raise InputError(
+                    f"{self._variables[k].label!r} is not finite on {share:.2%} of the "
+                    "distribution. A fitted outcome can cross a bound such as zero: pass bounds= "
+                    "to distribution(), or leave that part out with given=."
+                )
+            self._values[k] = np.where(is_finite, values, values[np.argmax(self.weights)])
+        return self._values
 
-    # Each entry's arrays are as long as the cloud, so none is kept while the next is made.
-    linearised = statistic.linearised(cloud, weights, rows)
-    for k in range(count):
-        record(k, next(linearised))
+    def roots(self, each: Linearised) -> Roots:
+        cloud = self._cloud
+        sampling = cloud.donors.sampling
+        values = [self._values[k] for k in each.uses]
+        direct, noise = cloud.row_influence(self._within(each.influence(*values), self._condition))
+        by_location = None
+        if cloud.has_shifts:
+            slopes = np.array([self._slopes(each, k) for k in range(len(cloud.outcomes))])
+            by_location = np.einsum("kbq,kbt->qtk", slopes, cloud.location_map)
+            for total in [] if cloud.law.effects is None else direct:
+                total[sampling.places] += cloud.law.effects @ slopes.sum(axis=1)
+        return sampling.roots(direct, by_location) | {"positive weights": [noise[None]]}
 
-    cautions = _cautions(statistic, values, tails * rows, rows if given else None)
-    if not has_errors:
-        return Estimate(values, cautions=cautions)
-    roots = law.donors.sampling.roots(direct, np.array(gradients) if gradients else None)
-    return Estimate(values, roots, _contrasts(law), cautions)
+    def _within(self, influence: Influence, condition: Array | None) -> Influence:
+        if condition is None:
+            return influence
+        return influence._replace(values=influence.values * condition / self.chance)
 
+    def _slopes(self, each: Linearised, outcome: int) -> Array:
+        """The statistics' derivatives as each block's points move along an outcome, (k, q).
 
-def _contrasts(law: Law) -> dict[Donors, Array]:
-    return {law.donors: (law.population or law.donors.rows).mean_terms}
+        They are central differences. Where the influence function has steps, as an event's has, a
+        difference acts as a uniform kernel.
+        """
+        cloud = self._cloud
+        name = cloud.outcomes[outcome]
+        step = cloud.step[outcome]
+        involved = [self._variables[k] for k in each.uses] + [self._given] * bool(self._given)
+        if not any(one and one.may_use(name, cloud.outcomes) for one in involved):
+            return np.zeros((cloud.location_map.shape[1], np.size(each.estimates)))
+        sides = []
+        for move in (step, -step):
+            columns = self._columns | {name: cloud.column(outcome, cloud.values[outcome] + move)}
+            values = [self._beside(k, columns) for k in each.uses]
+            condition = None if self._given is None else self._given(columns)
+            sides.append((values[0], self._within(each.influence(*values), condition)))
+        (upper, above), (lower, below) = sides
+        slopes = (cloud.block_totals(above) - cloud.block_totals(below)) / (2 * step)
+        if above.bins is None:
+            return slopes
+
+        # A quantile's link has its own estimate of the density. Take out the kernel's, so that a
+        # shift of all the points moves a quantile by exactly as much.
+        speed = np.divide(1.0, upper - lower, out=np.zeros(len(upper)), where=upper != lower)
+        crossed = [
+            cloud.block_totals(side._replace(values=side.values * speed)) for side in (above, below)
+        ]
+        ratio = np.sum(crossed[0] - crossed[1], axis=0) * each.link.slopes
+        is_smooth = (ratio > 0) & ~each.link.is_tied(np.atleast_1d(each.estimates))
+        return slopes / np.where(is_smooth, ratio, 1.0)
+
+    def _beside(self, k: int, columns: dict[str, Array]) -> Array:
+        """A variable at moved points. Where it has no value there, it keeps the point's."""
+        values = self._variables[k](columns)
+        return np.where(np.isfinite(values), values, self._values[k])
 
 
 def _never(given: Expression, count: int) -> Estimate:
@@ -119,25 +145,19 @@ def _never(given: Expression, count: int) -> Estimate:
     return Estimate(np.full(count, np.nan), cautions=(caution,))
 
 
-def _cautions(
-    statistic: Statistic, values: Array, tail_rows: Array, given_rows: float | None
-) -> tuple[str, ...]:
+def _cautions(statistic: Statistic, values: Array, tail_rows: dict[Any, float]) -> tuple[str, ...]:
     cautions = []
-    if (tail_rows == 0).any():
+    least = statistic.least_tail_rows
+    thin = [str(label) for label, rows in tail_rows.items() if rows < least * (1 - 1e-9)]
+    if 0 in tail_rows.values():
         cautions.append(
             "The event never occurs, or always does, in the fitted distribution. Its probability "
             "has no standard error: too few rows support that tail."
         )
-    elif (thin := tail_rows < statistic.least_tail_rows).any():
-        labels = ", ".join(map(str, statistic.index[thin][:3])) + ", ..." * int(thin.sum() > 3)
+    elif thin:
         cautions.append(
-            f"Too few rows support the tail of {labels}: fewer than {statistic.least_tail_rows} "
-            "are expected in it. Its estimate and interval cannot be trusted."
-        )
-    elif given_rows is not None and given_rows < 10:
-        cautions.append(
-            "Too few rows support the condition: fewer than 10 are expected to meet it. Estimates "
-            "and intervals cannot be trusted."
+            f"Too few rows support {', '.join(thin[:3])}{', ...' * (len(thin) > 3)}: in effect, "
+            f"fewer than {least}. Its estimate and interval cannot be trusted."
         )
     if np.isnan(values).any():
         cautions.append("An outcome does not vary here, so its correlations are NaN.")
@@ -147,7 +167,6 @@ def _cautions(
 class UserStatistic:
     """A function of (outcomes, weights). Its labels are known once it has been called."""
 
-    link = None
     widest_difference = np.inf
 
     def __init__(self, function: Callable[[pd.DataFrame, Array], Any]) -> None:
@@ -156,19 +175,19 @@ class UserStatistic:
         self._function = function
         self.index = pd.Index([name_of(function)], name="statistic")
 
-    def estimate(self, law: Law, given: Expression | None) -> Estimate:
+    def estimate(self, cloud: Cloud, given: Expression | None) -> list[Estimate]:
         """With errors from its value in each draw, since nothing is known of its derivatives."""
-        cloud = law.cloud()
+        law = cloud.law
         values = self._value(cloud, cloud.values, cloud.weights, given)
         if values is None:
             assert given is not None
-            return _never(given, 1)
+            return [_never(given, len(self.index))]
         if law.donors.fitted.covariance.kind == "none":
-            return Estimate(values)
+            return [Estimate(values)]
         cloud = law.cloud(_DRAWN_PARTNERS)
         sampling = law.donors.sampling
         by_way = []
-        for draws in sampling.draws(cloud.moves):
+        for draws in sampling.draws(cloud.has_shifts):
             found = (self._value(cloud, *cloud.drawn(*draw), given) for draw in draws)
             by_way.append(np.array([values * np.nan if each is None else each for each in found]))
         if not all(np.isfinite(each).all() for each in by_way):
@@ -176,13 +195,13 @@ class UserStatistic:
                 f"{name_of(self._function)} has no finite value in some draws, so it has no "
                 "standard error. If it needs bounded outcomes, pass bounds= to distribution()."
             )
-            return Estimate(values, cautions=(caution,))
-        return Estimate(values, sampling.roots_of_draws(by_way), _contrasts(law))
+            return [Estimate(values, cautions=(caution,))]
+        return [Estimate(values, sampling.roots_of_draws(by_way))]
 
     def _value(
         self, cloud: Cloud, values: Array, weights: Array, given: Expression | None
     ) -> Array | None:
-        columns = clipped(cloud, values)
+        columns = cloud.columns(values)
         kept = weights > 0 if given is None else (weights > 0) & (given(columns) > 0)
         if not kept.any():
             return None
@@ -202,47 +221,3 @@ class UserStatistic:
             labels = result.index if isinstance(result, pd.Series) else range(len(numbers))
             self.index = pd.Index(list(labels), name="statistic", tupleize_cols=False)
         return numbers
-
-
-def inference(
-    estimate: Estimate,
-    count: int,
-    alpha: float,
-    link: Link | None,
-    limit: float,
-    bands: Array | None,
-) -> Array:
-    """A row of `COLUMNS` for each of `count` statistics, and with `bands` of `BAND_COLUMNS`.
-
-    Intervals are symmetric on the scale of the `link`, and stay within the `limit`. Statistics with
-    one label in `bands` get limits that hold for all of them at once.
-    """
-    values = np.broadcast_to(estimate.values, count)
-    table = np.full((len(values), len(COLUMNS) + 2 * (bands is not None)), np.nan)
-    table[:, 0] = values
-    if estimate.roots is None:
-        return table
-    covariance = covariance_of(estimate.roots, len(values))
-    errors = np.where(np.isnan(values), np.nan, np.sqrt(np.diag(covariance)))
-    dof = estimate.dof
-    half = special.stdtrit(dof, 1 - alpha / 2) * np.array([[-1.0], [1.0]])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = values / errors
-        if link is None:
-            limits = np.clip(values + half * errors, -limit, limit)
-        else:
-            linked = link.forward(values)
-            errors = np.where(np.isfinite(linked), errors, np.nan)  # on a bound
-            linked_errors = errors * link.derivative(values)
-            limits = link.inverse(linked + half * linked_errors)
-            ratios = values / errors
-            # Where zero lies within the bounds, the p-value agrees with the interval.
-            if np.isfinite(null := link.forward(np.zeros(1))):
-                ratios = (linked - null) / linked_errors
-    table[:, 1:5] = np.column_stack([errors, 2 * special.stdtr(dof, -np.abs(ratios)), *limits])
-    for label in [] if bands is None else np.unique(bands):
-        rows = np.flatnonzero(bands == label)
-        largest = largest_statistics(symmetric_root(covariance[np.ix_(rows, rows)])[0], dof)
-        critical = max(np.quantile(largest, 1 - alpha, method="higher"), half[1, 0])
-        table[rows, 5:] = values[rows, None] + np.outer(errors[rows], [-critical, critical])
-    return table

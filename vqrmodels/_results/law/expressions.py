@@ -1,11 +1,10 @@
-"""Outcomes, and users' expressions in them, at the points of a cloud."""
+"""Users' expressions in the outcomes."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,13 +12,10 @@ import numpy.typing as npt
 import pandas as pd
 
 from vqrmodels._errors import InputError, unknown
-from vqrmodels._results.law.cloud import Cloud
 from vqrmodels._types import Array
 
 ExpressionLike: TypeAlias = str | Callable[[pd.DataFrame], npt.ArrayLike]
 """Text for `pandas.DataFrame.eval`, or a function of the outcomes' frame."""
-
-_SMALL_STEP = 0.01  # of an outcome's noise: the step of a number's central difference
 
 
 @dataclass(frozen=True)
@@ -95,62 +91,3 @@ def _users_variables() -> dict[str, Any]:
     while frame is not None and frame.f_globals.get("__name__", "").startswith("vqrmodels."):
         frame = frame.f_back
     return {} if frame is None else {**frame.f_globals, **frame.f_locals}
-
-
-def clipped(cloud: Cloud, values: Array) -> dict[str, Array]:
-    """Each outcome's row of `values`, within the law's bounds."""
-    return {name: _within(cloud, k, values[k]) for k, name in enumerate(cloud.outcomes)}
-
-
-def _within(cloud: Cloud, outcome: int, values: Array) -> Array:
-    low, high = cloud.law.bounds[:, outcome]
-    return values if np.isinf([low, high]).all() else np.clip(values, low, high)
-
-
-class Variable:
-    """An expression at each point of a cloud, with its derivatives in the outcomes."""
-
-    def __init__(self, expression: Expression, cloud: Cloud) -> None:
-        self._expression = expression
-        self._cloud = cloud
-        self._columns = clipped(cloud, cloud.values)
-        self.values = expression(self._columns)
-
-    def require_finite(self, weights: Array) -> None:
-        """Raise unless it has a value wherever there is weight. Elsewhere it becomes zero."""
-        is_finite = np.isfinite(self.values)
-        if is_finite.all():
-            return
-        if (share := weights @ ~is_finite) > 0:
-            raise InputError(
-                f"{self._expression.label!r} is not finite on {share:.2%} of the distribution. A "
-                "fitted outcome can cross a bound such as zero: pass bounds= to distribution(), "
-                "or leave that part out with given=."
-            )
-        self.values = np.where(is_finite, self.values, 0.0)
-
-    @cached_property
-    def slopes(self) -> dict[int, Array]:
-        """Central differences, by outcome. An outcome that makes no difference is left out.
-
-        An event's indicator has no derivative, but its mean has. The difference then acts as a
-        uniform kernel, and its step is a bandwidth that shrinks at Silverman's rate.
-        """
-        cloud = self._cloud
-        if not cloud.moves:
-            return {}
-        is_indicator = self._expression.is_event or np.isin(self.values, (0, 1)).all()
-        share = cloud.donors.effective_count**-0.2 if is_indicator else _SMALL_STEP
-        slopes = {}
-        for k, name in enumerate(cloud.outcomes):
-            if not self._expression.may_use(name, cloud.outcomes):
-                continue
-            step = share * cloud.donors.unit[k]
-            above, below = (
-                self._expression(self._columns | {name: _within(cloud, k, cloud.values[k] + move)})
-                for move in (step, -step)
-            )
-            slope = np.nan_to_num((above - below) / (2 * step), posinf=0.0, neginf=0.0)
-            if slope.any():
-                slopes[k] = slope
-        return slopes

@@ -17,7 +17,7 @@ from vqrmodels._results.law.expressions import ExpressionLike
 
 def beside_observed(overall: Law) -> Combination:
     """Three parts: the fitted law, the data's, and their difference."""
-    data = Law(overall.donors, None, overall.bounds)
+    data = Law(overall.donors)
     parts = [[(1.0, overall)], [(1.0, data)], [(1.0, overall), (-1.0, data)]]
     labels = pd.Index(["fitted", "observed", "difference"], name="part")
     return Combination(parts, labels, [overall.donors.fitted])

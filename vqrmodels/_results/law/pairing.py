@@ -1,55 +1,74 @@
-"""Which rows of covariates each fitted row's rank is paired with.
+"""Which rows of a population each donor is moved to.
 
-All pairs would cost the square of the number of rows. So each rank takes a systematic sample of
-the population. Both sides are first sorted along a space-filling curve, and the samples' starts
-follow the golden ratio. The pairs then form a lattice, which covers the combinations far more
-evenly than random partners would, as in quasi-Monte Carlo integration.
+All pairs would cost the square of the number of rows. So the population is sorted, and cut into
+*blocks* of equal weight, and each donor takes one partner from each block. The places within the
+blocks follow the golden ratio from one donor to the next. Since the donors are sorted too, the
+pairs form a lattice, which covers the combinations far more evenly than random partners would.
 """
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
+from functools import cached_property
 
-from vqrmodels._types import Array
+import numpy as np
+from scipy import sparse
+
+from vqrmodels._numerics.matrices import dense
+from vqrmodels._types import Array, Matrix
 
 MOST_PARTNERS = 100
 _LEAST_PARTNERS = 9
 _MOST_PAIRS = 6_000_000  # unless that leaves fewer partners than the least
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_BITS = 10  # for each coordinate. With many more, the fit's rounding could change the order
 
 
-def along_a_curve(points: Array, order: Array) -> Array:
-    """The rows of `points` along Morton's Z-order curve; within one of its cells, as in `order`."""
-    d = points.shape[1]
-    bits = max(min(_BITS, 62 // d), 1)
-    centred = points - np.median(points, axis=0)
-    spread = np.mean(np.abs(centred), axis=0)
-    standard = centred / np.where(spread > 1e-9 * np.abs(points).max(axis=0), spread, np.inf)
-    # The offset keeps the median, where a fit ties rows, off the edge of a cell.
-    unit = np.arctan(standard + _GOLDEN / 100) / np.pi + 0.5
-    cells = np.minimum(unit * 2**bits, 2**bits - 1).astype(np.int64)
-    keys = np.zeros(len(points), np.int64)
-    for bit in reversed(range(bits)):
-        for column in cells.T[:62]:
-            keys = 2 * keys + (column >> bit & 1)
-    return order[np.argsort(keys[order], kind="stable")]
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    """`partners` (donors, k) names a row in each of k blocks.
+
+    `blocks` (k, rows) has the share of the whole population that each row gives to each block.
+    `is_full` says that a block holds copies of one row, so that no pair is left out.
+    """
+
+    partners: Array
+    blocks: Matrix
+    is_full: bool
+
+    @cached_property
+    def shares(self) -> Array:
+        return self.blocks.sum(axis=1)
+
+    def block_means(self, rows: Matrix) -> Array:
+        """Each block's mean of a matrix that has a line for each row of the population."""
+        return dense(self.blocks @ rows) / self.shares[:, None]
 
 
-def partners(donors: int, shares: Array, start: float, most: int) -> tuple[Array, Array]:
-    """Each donor's partners among rows with these `shares`, (donors, k), and their k weights.
+def pair(donors: int, shares: Array, keys: Array, terms: int, start: float, most: int) -> Pairing:
+    """Pair so many donors with rows that have these `shares`, and whose copies have equal `keys`.
 
-    `start`, between 0 and 1, is all that is random. A small population is paired in full.
+    `start`, between 0 and 1, is all that is random. Few distinct rows are paired in full, as are
+    the cells of a model that has a dummy for each among its `terms`.
     """
     size = len(shares)
-    wanted = most * max(donors, size)
-    pairs = max(min(wanted, _MOST_PAIRS), _LEAST_PARTNERS * max(donors, size))
-    count = -(-pairs // donors)
-    if size <= count:
-        return np.broadcast_to(np.arange(size, dtype=np.int32), (donors, size)), shares
+    if size == 1:
+        return Pairing(np.zeros((donors, 1), np.int32), np.ones((1, 1)), True)
+    longer = max(donors, size)
+    count = -(-max(min(most * longer, _MOST_PAIRS), _LEAST_PARTNERS * longer) // donors)
+    if len(np.unique(keys)) <= max(count, terms):
+        _, firsts, copies = np.unique(keys, return_index=True, return_inverse=True)
+        partners = np.broadcast_to(firsts.astype(np.int32), (donors, len(firsts)))
+        return Pairing(partners, sparse.csr_array((shares, (copies, np.arange(size)))), True)
+
+    ends = np.cumsum(shares)[:-1]
     starts = (start + _GOLDEN * np.arange(donors)) % 1
-    edges = np.cumsum(shares)[:-1]
-    chosen = np.empty((donors, count), np.int32)
-    for k in range(count):
-        chosen[:, k] = np.searchsorted(edges, (k + starts) / count, side="right")
-    return chosen, np.full(count, 1 / count)
+    rising = np.argsort(starts)  # a search for sorted values stays in the cache
+    partners = np.empty((donors, count), np.int32)
+    for block in range(count):
+        partners[rising, block] = np.searchsorted(ends, (block + starts[rising]) / count, "right")
+
+    # Cut the unit interval at the ends of both rows and blocks. Each piece is in one of each.
+    cuts = np.sort(np.r_[np.minimum(ends, 1.0), np.arange(count + 1) / count], kind="stable")
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    pieces = np.minimum(middles * count, count - 1).astype(int), np.searchsorted(ends, middles)
+    return Pairing(partners, sparse.csr_array((np.diff(cuts), pieces), (count, size)), False)

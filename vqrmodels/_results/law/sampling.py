@@ -1,7 +1,7 @@
 """The sampling error of a statistic of a cloud, under each kind of covariance.
 
-A statistic errs because the rows are a sample: directly, since they give the cloud its ranks and
-perhaps its covariates, and through the fitted potentials. An error is kept as *roots*: matrices R,
+A statistic errs because the rows are a sample: directly, since they give the cloud its donors and
+perhaps its covariates, and through the fitted shifts. An error is kept as *roots*: matrices R,
 with a column for each statistic, whose ``R'R`` is its covariance. A line of R belongs to a row, a
 cluster, a window of time or a draw. So the roots of a difference are the differences of the roots,
 which allows for all that the two sides share.
@@ -12,10 +12,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._inference import meat
@@ -37,13 +38,24 @@ Roots: TypeAlias = dict[object, list[Array]]
 _DRAWS = 200  # for a function of the user's. A standard error is then off by about 5%
 
 
-def covariance_of(roots: Roots, count: int) -> Array:
-    """The covariance of `count` statistics."""
-    total = np.zeros((count, count))
-    for ways in roots.values():
-        parts = [root.T @ root for root in ways]
-        total += parts[0] if len(parts) == 1 else meat.two_way_rescaled(*parts)
-    return total
+class Draw(NamedTuple):
+    """The surveyed rows' `weights` in one `way`, and the change in the terms' mean coefficients."""
+
+    weights: Array
+    way: int
+    location: Array | None
+
+
+def covariance_of(roots: Roots) -> Array:
+    """The statistics' covariance matrix."""
+    parts = ([root.T @ root for root in ways] for ways in roots.values())
+    return np.sum([p[0] if len(p) == 1 else meat.two_way_rescaled(*p) for p in parts], axis=0)
+
+
+def variances_of(roots: Roots) -> Array:
+    """Its diagonal."""
+    parts = ([np.einsum("ij,ij->j", root, root) for root in ways] for ways in roots.values())
+    return np.sum([p[0] if len(p) == 1 else meat.two_way_variances(*p) for p in parts], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,62 +104,98 @@ class Sampling:
             self._bootstrap = covariance
 
     @cached_property
+    def inference(self) -> Inference:
+        """The survey's, for the fit's own rows."""
+        inference = self.survey.inference
+        if inference.clusters is None:
+            return inference
+        ways = [pd.factorize(way[self.places])[0] for way in inference.ways]
+        return replace(inference, clusters=np.column_stack(ways).squeeze())
+
+    @cached_property
     def _linearisation(self) -> Linearisation:
         fitted = self._fitted
-        inference = self.survey.inference
-        if inference.clusters is not None:
-            ways = [pd.factorize(way[self.places])[0] for way in inference.ways]
-            inference = replace(inference, clusters=np.column_stack(ways).squeeze())
         rows = fitted.spec.data("distribution()")
         sandwich = fitted.covariance
         if not isinstance(sandwich, Sandwich):
-            sandwich = Sandwich.of(rows, fitted.grid, fitted.solution, inference)
-        return Linearisation(rows, fitted.grid, fitted.solution, inference, sandwich)
+            sandwich = Sandwich.of(rows, fitted.grid, fitted.solution, self.inference)
+        return Linearisation(rows, fitted.grid, fitted.solution, self.inference, sandwich)
 
-    def roots(self, direct: Array, gradients: Array | None) -> Roots:
-        """By the delta method, for statistics with these gradients in the potentials.
+    def effects_of(self, averaged: list[str]) -> Array | None:
+        """Each row's influence, (n, d), on the mean of the fixed effects of these covariates.
 
-        `direct` (n, q) is each surveyed row's influence with the potentials held fixed.
+        It counts with clusters only. They are a sample, whose own effects take up all that the
+        rows of one share, so no score shows the error of the mean effect.
         """
-        survey = self.survey
+        fitted = self._fitted
+        if not averaged or self.inference.clusters is None:
+            return None
+        rows = fitted.spec.data("distribution()").positive()
+        kept = np.zeros(rows.exog.shape[1])
+        kept[np.concatenate([fitted.design.columns_involving(name) for name in averaged])] = 1.0
+        effects = fitted.map.split(sparse.csr_array(rows.exog @ sparse.diags(kept)))[1]
+        shares = rows.weights / rows.weights.sum()
+        return shares[:, None] * (effects - shares @ effects) * fitted.spec.scale
+
+    def roots(self, direct: list[Array], by_location: Array | None) -> Roots:
+        """By the delta method. `direct` has, for each way, the surveyed rows' influence (n, q).
+
+        `by_location` (q, terms, d) has the statistics' gradients in the terms' mean coefficients.
+        """
+        gradients = None if by_location is None else np.array([*map(self._gradient, by_location)])
         if self._bootstrap is not None:
-            changes = np.array([(weights - 1) @ direct for weights in self._bootstrap_weights()])
+            changes = np.array([(weights - 1) @ direct[0] for weights in self._bootstrap_weights()])
             if gradients is not None:
                 changes += self._bootstrap.deviations @ gradients.T
             return self.roots_of_draws([changes])
-        by_way = [direct * factor for factor in survey.factors]
         roots: Roots = {}
         if gradients is not None:
             through_fit, of_ties = self._linearisation.influence(gradients)
-            for total, part in zip(by_way, through_fit, strict=True):
+            for total, part in zip(direct, through_fit, strict=True):
                 total[self.places] += part
             roots[self] = [of_ties]
-        return roots | {survey: [survey.summed(part, way) for way, part in enumerate(by_way)]}
+        summed = [self.survey.summed(part, way) for way, part in enumerate(direct)]
+        return roots | {self.survey: summed}
 
-    def draws(self, moves: bool) -> Iterator[Iterator[tuple[Array, Array | None]]]:
+    def _location(self, deviation: Array) -> Array:
+        """The change in the terms' mean coefficients, (terms, d), for one in the unknowns."""
+        fitted = self._fitted
+        varying, shifts = fitted.solution.coordinates.space.expand(deviation)
+        return np.vstack([(fitted.grid.mean_gradient @ varying).T, shifts]) * fitted.spec.scale
+
+    def _gradient(self, by_location: Array) -> Array:
+        """The transpose of `_location`."""
+        fitted = self._fitted
+        space = fitted.solution.coordinates.space
+        varying, shifts = np.split(by_location * fitted.spec.scale, [space.varying])
+        return space.collect((varying @ fitted.grid.mean_gradient).T, shifts)
+
+    def draws(self, moves: bool) -> Iterator[Iterator[Draw]]:
         """For each way, draws of the surveyed rows' weights and, if it `moves`, of the fit.
 
         The draws are the same in every call, so that those of two statistics can be subtracted.
         """
-        if self._bootstrap is not None:
-            yield zip(self._bootstrap_weights(), self._bootstrap.deviations, strict=True)
-        else:
+        if self._bootstrap is None:
             yield from (self._score_draws(way, moves) for way in range(len(self.survey.units)))
+            return
+        pairs = zip(self._bootstrap_weights(), self._bootstrap.deviations, strict=True)
+        yield (Draw(weights, 0, self._location(each) if moves else None) for weights, each in pairs)
 
     def roots_of_draws(self, by_way: list[Array]) -> Roots:
         """From a statistic's value in each draw of each way, (draws, q)."""
         roots = [(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1) for draws in by_way]
         return {self.survey: roots}
 
-    def _score_draws(self, way: int, moves: bool) -> Iterator[tuple[Array, Array | None]]:
+    def _score_draws(self, way: int, moves: bool) -> Iterator[Draw]:
         survey = self.survey
         for number in range(_DRAWS):
             rng = np.random.default_rng([way, number])
             weights = multipliers(rng, survey.units[way], survey.inference.maxlags)
-            deviation = None
+            location = None
             if moves:
                 deviation = self._linearisation.deviation(weights[self.places] - 1, way, rng)
-            yield weights, deviation
+                location = self._location(deviation)
+            yield Draw(weights, way, location)
 
     def _bootstrap_weights(self) -> Iterator[Array]:
         bootstrap = self._bootstrap

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,15 +57,13 @@ def some_nodes(fitted: Fitted) -> Array:
     return fitted.grid.nodes[some(fitted.grid.m, _MOST_POINTS)]
 
 
-def checked_point(fitted: Fitted, at: Any) -> Point:
-    """The design row for a user's `at`, with a warning if the fit is far from monotone there."""
-    point = fitted.design.point(at)
+def check_point(fitted: Fitted, point: Point) -> None:
+    """Warn if the fit is far from monotone at one unit."""
     _warn_of_violations(fitted, point.x[None], [str(point.values)])
-    return point
 
 
 def check_rows(fitted: Fitted, exog: Matrix, index: pd.Index) -> None:
-    """Warn as `checked_point` does, for design rows that `index` labels.
+    """Warn as `check_point` does, for design rows that `index` labels.
 
     Quantiles are linear in the row, so the rows at which they are monotone form a convex set. The
     rows furthest from the fitted ones leave it first, and only those are checked.

@@ -7,35 +7,22 @@ import math
 import numpy as np
 
 from vqrmodels import _tables
-from vqrmodels._errors import InputError, warn
-from vqrmodels._fit.specification import weights_of
+from vqrmodels._errors import InputError
+from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes.monotone import some
+from vqrmodels._results.law import draws
 from vqrmodels._results.regions.nested_sets import NestedSets
 from vqrmodels._types import Array
 
-_CHECKED_ROWS = 1000
-_SHORTFALL = 0.1  # of the fitted rows' coverage, past which the model's own regions get a warning
 _JUST_UNDER_ONE = 1 - 1e-12  # in floats, 0.07 * 100 is above 7
 _ROUNDING = 1e-9  # keeps rows that tie with the threshold inside
 
 
 def model_threshold(fitted: Fitted, sets: NestedSets, level: float, row: Array) -> float:
-    """The model's own threshold at a design row. Warns if it holds too few of the fitted rows."""
-    threshold = sets.threshold(level, row)
-    sample = fitted.spec.sample
-    if sample is not None:
-        weights = weights_of(sample)
-        rows = np.flatnonzero(weights)
-        rows = rows[some(len(rows), _CHECKED_ROWS)]
-        inside = sets.score(sample.endog[rows], sample.exog[rows]) <= threshold
-        coverage = np.average(inside, weights=weights[rows])
-        if coverage < level - _SHORTFALL:
-            warn(
-                f"The {100 * level:g}% regions hold only {coverage:.0%} of the fitted rows. Use a "
-                "grid with more points, or calibrate them on held-out rows with conformalize()."
-            )
-    return threshold
+    """The least score whose set holds the share `level` of the fitted law at a design row."""
+    points, weights = draws.representative(fitted, row)
+    score = float(weighted_quantile(sets.score(points, row[None]), weights, level, "inverted_cdf"))
+    return score + _ROUNDING * abs(score)
 
 
 def conformal_threshold(scores: Array, weights: Array, level: float) -> float:

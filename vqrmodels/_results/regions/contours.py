@@ -26,9 +26,6 @@ class Contours(NestedSets):
     def score(self, endog: Array, exog: Matrix) -> Array:
         return self._radius(*self._map.ranks(endog, exog))
 
-    def threshold(self, level: float, row: Array) -> float:
-        return self._law.radius_at(level)
-
     def outline(self, threshold: float, row: Array, pair: tuple[int, int] | None = None) -> Array:
         law = self._law
         steps = outlines.directions(law.d, pair) * self._map.grid.spread

@@ -16,15 +16,15 @@ import numpy as np
 
 from vqrmodels._fit.quantiles import QuantileMap
 from vqrmodels._grid.lattice import Lattice
-from vqrmodels._grid.laws import NormalLaw, even_cube
+from vqrmodels._grid.laws import NormalLaw
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import density
+from vqrmodels._results.law.draws import evenly_spread
 from vqrmodels._results.regions import outlines, volumes
 from vqrmodels._results.regions.volumes import Cubature, ExtendedRanks
 from vqrmodels._types import Array, Matrix
 
 _NORMAL_EDGE = 3.0  # further out, a flat or folded tail would give near rows huge normal ranks
-_DRAWS = 4096
 _LEAST_JACOBIAN = 0.01  # where the fit folds, the density is at most 100 times the typical one
 _DECAY = 10.0  # the log density's fall per residual scale beyond the fitted range
 _OVERALL_WINDOW = 3.0  # differences this wide give the Jacobian of the distribution as a whole
@@ -47,10 +47,6 @@ class NestedSets(ABC):
     @abstractmethod
     def score(self, endog: Array, exog: Matrix) -> Array:
         """Each row's score; NaN for an incomplete row. `exog` may be one row for all."""
-
-    @abstractmethod
-    def threshold(self, level: float, row: Array) -> float:
-        """The score below which the model puts the probability `level`."""
 
     @abstractmethod
     def outline(self, threshold: float, row: Array, pair: tuple[int, int] | None = None) -> Array:
@@ -92,15 +88,11 @@ class DensitySets(NestedSets):
         law.density(law.centre[None])  # refuses a reference of given points
         super().__init__(fitted)
 
-    def threshold(self, level: float, row: Array) -> float:
-        """Hyndman's density quantile method: a quantile of the scores of the model's own draws."""
-        return float(np.quantile(self.score(self._draws(row), row[None]), level))
-
     def outline(self, threshold: float, row: Array, pair: tuple[int, int] | None = None) -> Array:
         def holds(y: Array) -> Array:
             return self.score(y, row[None]) <= threshold
 
-        draws = self._draws(row)
+        draws = evenly_spread(self._fitted, row)
         inside = draws[holds(draws)]
         if not len(inside):
             return inside
@@ -126,11 +118,6 @@ class DensitySets(NestedSets):
         high = inside[:, axes].max(axis=0)
         margin = (high - low + spread[axes]) / 8
         return on_slice(outlines.on_mesh(excess, low, high, margin))
-
-    def _draws(self, row: Array) -> Array:
-        """Quasi-random draws from the fitted distribution, the same on every call."""
-        law = self._fitted.grid.law
-        return self._map.predict(law.from_cube(even_cube(law.d, _DRAWS)), row[None])
 
 
 class LevelSets(DensitySets):

@@ -6,16 +6,13 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from vqrmodels import _options, _tables
-from vqrmodels._data.selection import check_weights, read_weights
-from vqrmodels._data.table import InputTable, as_table
 from vqrmodels._design import Point
 from vqrmodels._errors import InputError, check_choice
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.notes.monotone import checked_point
 from vqrmodels._results.regions import volumes
 from vqrmodels._results.regions.calibration import Calibrated, model_threshold
 from vqrmodels._results.regions.contours import Contours
@@ -33,9 +30,9 @@ class RegionMethods:
     _fitted: Fitted
 
     def region(self, level: float, at: PointLike | None = None, *, method: str = "ranks") -> Region:
-        """The set that holds the outcomes with probability `level`, according to the fit.
+        """The set that holds the share `level` of ``distribution(at)``.
 
-        On new rows it tends to cover less; `conformalize` corrects that.
+        If the model is wrong, it may hold another share of new rows; `conformalize` corrects that.
 
         Parameters
         ----------
@@ -65,7 +62,7 @@ class RegionMethods:
         min  0.1 -1.2
         max  2.4  1.2
         """
-        return region(self._fitted, level, checked_point(self._fitted, at), method)
+        return region(self._fitted, level, where.unit(self._fitted, at, "A region").point, method)
 
     def conformalize(
         self,
@@ -304,7 +301,7 @@ class ConformalRegions(Calibrated):
         self._sets = _nested_sets(fitted, method)
         level = _options.probability("level", level)
         scores = self._scores(data)
-        given = None if weights is None else _calibration_weights(data, weights, scores)
+        given = None if weights is None else where.weights_for(data, weights, scores.index)
         super().__init__(scores.to_numpy(), given, level, method, fitted.design.outcomes)
 
     def contains(self, data: DataLike) -> pd.Series:
@@ -386,7 +383,7 @@ class ConformalRegions(Calibrated):
         >>> regions.region({"z1": 0.5})
         <Region: 90% at {'z1': 0.5}>
         """
-        point = checked_point(self._fitted, at)
+        point = where.unit(self._fitted, at, "A region").point
         return Region(self._fitted, self._sets, point, self.level, self._threshold)
 
     def _scores(self, data: DataLike) -> pd.Series:
@@ -405,17 +402,6 @@ def region(fitted: Fitted, level: float, point: Point, method: str) -> Region:
 def _nested_sets(fitted: Fitted, method: str) -> NestedSets:
     check_choice("method", method, ["ranks", "density"])
     return Contours(fitted) if method == "ranks" else LevelSets(fitted)
-
-
-def _calibration_weights(data: DataLike, weights: str | ArrayLike, scores: pd.Series) -> Array:
-    """The calibration rows' weights, from a column's name or by position or label."""
-    labelled = isinstance(data, pd.DataFrame)
-    table = as_table(data) if isinstance(weights, str) else InputTable({}, scores.index, labelled)
-    given = read_weights(table, weights, None)
-    assert given is not None
-    complete = scores.notna().to_numpy() & ~np.isnan(given)
-    check_weights(given[complete], scores.index[complete], weights)
-    return given
 
 
 def _given(data: DataLike | None) -> DataLike:

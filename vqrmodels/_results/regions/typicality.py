@@ -7,9 +7,11 @@ import pandas as pd
 
 from vqrmodels._grid.laws import even_cube
 from vqrmodels._numerics.chunks import chunks
-from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.fitted import Fitted, once_per_fit
+from vqrmodels._results.law.donors import donors_of
+from vqrmodels._results.law.draws import warn_of_fallback
 from vqrmodels._results.regions.contours import Contours
-from vqrmodels._types import Array, DataLike
+from vqrmodels._types import Array, DataLike, Matrix
 
 _BALL_POINTS = 4096
 
@@ -54,10 +56,36 @@ class TypicalityMethods:
         columns = {
             "lower_tail": lower,
             "upper_tail": upper,
-            "level": fitted.grid.law.level(distance),
+            "level": _levels(fitted, distance, rows.exog),
             "distance": distance,
         }
         return pd.DataFrame(columns, rows.index)
+
+
+def _levels(fitted: Fitted, distance: Array, exog: Matrix) -> Array:
+    """The share of each row's law that lies within its `distance`.
+
+    A donor keeps its rank as it is moved, so its own distance serves for all the rows.
+    """
+    if fitted.spec.sample is None:
+        warn_of_fallback("these levels come")
+        return fitted.grid.law.level(distance)
+    distances, totals = _donors_distances(fitted)
+    within = totals[np.searchsorted(distances, distance, side="right")]
+    levels = np.clip(np.einsum("ij,ij->i", within, fitted.map.split(exog)[0]), 0.0, 1.0)
+    return np.where(np.isnan(distance), np.nan, levels)
+
+
+@once_per_fit
+def _donors_distances(fitted: Fitted) -> tuple[Array, Array]:
+    """The donors' distances, rising, and the running totals of their weighted terms from zero."""
+    donors = donors_of(fitted)
+    stretch = donors.short_groups.stretch(donors.rows.take(slice(1)))
+    own = np.arange(len(donors.rows), dtype=np.int32)[:, None]
+    restored = donors.moved(donors.rows, own, stretch)[:, :, 0].T
+    distances = Contours(fitted).score(restored, donors.exog)
+    order = np.argsort(distances)
+    return distances[order], np.pad(donors.weighted_terms[order].cumsum(axis=0), ((1, 0), (0, 0)))
 
 
 def _orthants(fitted: Fitted, u: Array) -> Array:

@@ -1,0 +1,243 @@
+"""The fitted rows as *donors*, each of which can be moved to other covariates.
+
+Donor j keeps its rank U_j, as in Machado and Mata (2005). At the covariates x its outcomes are
+
+    Q(U_j, x) + (y_j - Q(U_j, x_j)) s(x) / s(x_j).
+
+U_j is the donor's grid point, held within the ranks that the grid resolves, since the fit's tails
+beyond them are noisy. What that leaves of the donor's residual is carried over, and is scaled by
+the two rows' overall spreads s. So the moved donors have the data's tails on any grid.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from vqrmodels._errors import InputError
+from vqrmodels._fit.ordering import order_of_outcomes
+from vqrmodels._inference.leverage import Leverage, inflation
+from vqrmodels._numerics.chunks import chunk_length
+from vqrmodels._numerics.matrices import dense
+from vqrmodels._results.fitted import Fitted, once_per_fit
+from vqrmodels._results.law.curve import along_a_curve, row_keys
+from vqrmodels._results.law.population import Population
+from vqrmodels._results.law.sampling import Sampling, Survey
+from vqrmodels._results.law.short_groups import ShortGroups
+from vqrmodels._results.notes.extrapolation import resolved_range
+from vqrmodels._runtime.compiled import kernel, map_blocks
+from vqrmodels._runtime.memory import reserve
+from vqrmodels._types import Array, Matrix
+
+_LEAST_SPREAD = 0.25  # of the mean row's
+_ROUNDING = 1e-7  # of the usual residual. A smaller move is none, so that a row keeps its values
+# A row is far out past this share of a column's range, or this multiple of the highest leverage.
+_FAR_RANGE = 0.25
+_FAR_LEVERAGE = 2.0
+
+
+@once_per_fit
+def donors_of(fitted: Fitted) -> Donors:
+    """All of a fit's distributions share these, and so know that they share its error."""
+    if fitted.spec.sample is None:
+        raise InputError(
+            "A distribution is built from the fitted rows, and remove_data() has dropped them. "
+            "Use results that still hold them, or draw from the reference with sample()."
+        )
+    return Donors(replace(fitted))  # with a copy, the fit does not refer to itself
+
+
+class Donors:
+    """A fit's rows of positive weight, sorted so that neighbours have like residuals.
+
+    By default they are all of their survey. In a decomposition, they have some `places` in one.
+
+    Attributes
+    ----------
+    endog, exog : their outcomes and design rows.
+    rows : their covariates.
+    unit : (d,) the size of each outcome's noise.
+    axes : the order in which the outcomes' bits are interleaved along a curve.
+    """
+
+    def __init__(
+        self, fitted: Fitted, survey: Survey | None = None, places: Array | None = None
+    ) -> None:
+        sample = fitted.spec.rows("distribution()")
+        data = fitted.spec.data("distribution()").positive()
+        endog = sample.endog[sample.counted]
+        self.fitted = fitted
+        self.axes = order_of_outcomes(fitted.design, sample)
+        self._table, self._spread_slopes = _slopes(fitted)
+
+        residuals = endog - fitted.map.predict(fitted.grid.law.centre[None], data.exog)
+        sizes = np.abs(residuals)
+        self.unit = np.maximum(np.quantile(sizes, 0.68, axis=0), 1e-3 * fitted.outcome_unit)
+        order = np.argsort(row_keys(data.exog, endog, data.weights[:, None]), kind="stable")
+        order = order[along_a_curve(residuals[order].T, self.axes)]
+        self.endog = endog[order]
+        self.exog = exog = data.exog[order]
+
+        places = np.arange(len(endog)) if places is None else places
+        survey = survey or Survey(data, fitted.inference)
+        self.sampling = Sampling(fitted, survey, places)
+        self._order = order
+        self._find_moves(exog, data.weights[order] / data.weights.sum())
+        columns = fitted.solution.coordinates.terms.columns(exog)
+        low, high = columns.min(axis=0), columns.max(axis=0)
+        self._ranges = low - _FAR_RANGE * (high - low), high + _FAR_RANGE * (high - low)
+        self._most_leverage = np.inf
+        self.rows = self.population(exog, data.weights[order], places[order])
+        self._most_leverage = _FAR_LEVERAGE * self._leverage(self.rows.terms).max()
+        self._groups = fitted.solution.coordinates.terms.groups(exog)
+        residuals = self.endog - self.rows.centres
+        self.short_groups = ShortGroups(self._groups, self.rows.shares, residuals, self.unit)
+        self._rest -= self.short_groups.offsets / self.rows.spreads
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Donors, (self.fitted, self.sampling.survey, self.sampling.places)
+
+    def _find_moves(self, exog: Matrix, shares: Array) -> None:
+        """Each donor's coefficients, (n, d, p), and the rest of its residual over its spread.
+
+        Both are centred, and their means go to the rows' centres.
+        """
+        fitted = self.fitted
+        grid = fitted.grid
+        x, location = fitted.map.split(exog)
+        ranks = np.clip(fitted.map.best_nodes(self.endog, exog), *resolved_range(grid))
+        reserve(8 * ranks.size * (x.shape[1] + 4))
+        _, firsts, which = np.unique(row_keys(ranks), return_index=True, return_inverse=True)
+        table = (grid.interpolation(ranks[firsts]) @ self._table).reshape(len(firsts), grid.d, -1)
+        table *= fitted.spec.scale[:, None]
+        fitted_values = location * fitted.spec.scale + np.einsum("jkp,jp->jk", table[which], x)
+        rest = (self.endog - fitted_values) / self._spreads(x)
+        self._mean_slopes = np.tensordot(np.bincount(which, shares), table, 1)
+        self._mean_rest = shares @ np.clip(rest, -10 * self.unit, 10 * self.unit)
+        self._slopes_at_ranks = table - self._mean_slopes
+        self._which_rank = which
+        self._rest = rest - self._mean_rest
+
+    def _spreads(self, x: Array) -> Array:
+        return np.maximum(x @ self._spread_slopes, _LEAST_SPREAD)
+
+    def _leverage(self, terms: Matrix) -> Array:
+        """The terms are orthonormal, so this is a row's squared length in them."""
+        dense_terms = dense(terms, slice(self.fitted.solution.coordinates.space.dense))
+        return np.einsum("ij,ij->i", dense_terms, dense_terms)
+
+    def population(self, exog: Matrix, weights: Array, sampled: Array | None = None) -> Population:
+        """Design rows, as places to move the donors to."""
+        fitted = self.fitted
+        basis = fitted.solution.coordinates.terms
+        x, location = fitted.map.split(exog)
+        terms = basis.of_rows(exog)
+        spreads = self._spreads(x)
+        centres = location * fitted.spec.scale + x @ self._mean_slopes.T + spreads * self._mean_rest
+        columns = basis.columns(exog)
+        is_far = ((columns < self._ranges[0] - 1e-9) | (columns > self._ranges[1] + 1e-9)).any(
+            axis=1
+        )
+        is_far |= self._leverage(terms) > self._most_leverage
+        x = np.ascontiguousarray(x)
+        return Population(x, terms, centres, spreads, is_far, row_keys(exog), weights, sampled)
+
+    def moved(self, targets: Population, partners: Array, stretch: Array) -> Array:
+        """The outcomes of each donor at each of its `partners` among the targets, (d, n, k).
+
+        `stretch` (n, d) multiplies a donor's distance from the centre.
+        """
+        table = self._slopes_at_ranks
+        values = np.empty((len(self.unit), *partners.shape))
+        there = targets.varying, targets.centres, targets.spreads
+
+        def move(part: slice) -> None:
+            donor = self.endog[part], self._which_rank[part], self._rest[part], stretch[part]
+            chosen = np.ascontiguousarray(partners[part])
+            _move(*donor, table, chosen, *there, _ROUNDING * self.unit, part.start, values)
+
+        for _ in map_blocks(move, len(partners), chunk_length(partners.shape[1], in_cache=True)):
+            pass
+        return values
+
+    @cached_property
+    def weighted_terms(self) -> Array:
+        """Least squares' weights for the row with the varying terms x are ``weighted_terms @ x``."""
+        return self.rows.varying * self.rows.shares[:, None]
+
+    @cached_property
+    def corrected_terms(self) -> Array:
+        """`weighted_terms`, corrected for leverage as HC2 or CR2 do, for each way of summing."""
+        rows = self.rows
+        inference = self.sampling.inference
+        terms = dense(rows.terms, slice(self.fitted.solution.coordinates.space.dense))
+        leverage = Leverage(terms, self._groups, rows.shares)
+        if inference.clusters is None:
+            factor = self.sampling.survey.factors[0] if inference.maxlags else 1.0
+            return factor * (self.weighted_terms * inflation(leverage.of_rows(1.0))[:, None])[None]
+        ways = inference.units(len(rows))
+        changes = np.array([leverage.cluster_adjustment(way[self._order]) for way in ways])
+        return self.weighted_terms + changes[:, :, : rows.varying.shape[1]] * rows.shares[:, None]
+
+    def weights_on(self, terms: Array) -> Array:
+        """Those weights for a combination of all the terms, and near enough for fixed effects."""
+        rows = self.rows
+        if sparse.issparse(rows.terms):
+            first = self.fitted.solution.coordinates.space.dense
+            levels = np.maximum(self._mean_terms[first:], np.finfo(float).tiny)
+            terms = np.r_[terms[:first], terms[first:] / levels - terms[0]]
+        return rows.shares * (rows.terms @ terms)
+
+    @cached_property
+    def _mean_terms(self) -> Array:
+        return self.rows.mean_terms
+
+
+def _slopes(fitted: Fitted) -> tuple[Array, Array]:
+    """The grid's table of slopes, and the (p, d) map from the varying terms to a row's spreads.
+
+    An outcome's spread is the slope of its quantile on the normal score of its own rank. The terms
+    are orthonormal, so the mean row has the first alone.
+    """
+    grid = fitted.grid
+    table = grid.slopes @ fitted.map.varying
+    ranks = np.clip(grid.nodes, *resolved_range(grid))
+    scores = grid.to_standard(ranks)
+    weights = grid.mass[:, None] * (scores - grid.mass @ scores)
+    quantiles = (grid.interpolation(ranks) @ table).reshape(grid.m, grid.d, -1)
+    slopes = np.einsum("mk,mkp->pk", weights, quantiles)
+    is_flat = slopes[0] <= 1e-9 * fitted.solution.coordinates.unit
+    slopes[:, is_flat] = np.eye(len(slopes), 1)
+    return table, slopes / slopes[0]
+
+
+@kernel
+def _move(
+    endog: Array,
+    which: Array,
+    rest: Array,
+    stretch: Array,
+    table: Array,
+    partners: Array,
+    x: Array,
+    centres: Array,
+    spreads: Array,
+    rounding: Array,
+    first: int,
+    values: Array,
+) -> None:
+    for j in range(len(endog)):
+        slopes = table[which[j]]
+        for block in range(partners.shape[1]):
+            i = partners[j, block]
+            for k in range(endog.shape[1]):
+                distance = rest[j, k] * spreads[i, k]
+                for term in range(x.shape[1]):
+                    distance += slopes[k, term] * x[i, term]
+                value = centres[i, k] + stretch[j, k] * distance
+                stays = abs(value - endog[j, k]) < rounding[k]
+                values[k, first + j, block] = endog[j, k] if stays else value
