@@ -226,7 +226,7 @@ def print_distributions(module, designs, args):
             print(f"| {' | '.join(entries)} |", flush=True)
         biases = (estimates - true).mean(axis=0) / spreads
         print(
-            f"{time.perf_counter() - start:.1f} s. Bias / spread:\n{biases.round(1)}\n{ratios.round(2)}",
+            f"{time.perf_counter() - start:.1f} s. Bias / spread:\n{biases.round(1)}",
             file=sys.stderr,
         )
 

@@ -51,6 +51,7 @@ class Design:
     reference: str = "uniform"
     group_size: int | None = None
     is_clustered: bool = False
+    shift: str | None = None
 
     @property
     def label(self):
@@ -88,8 +89,8 @@ class Design:
         data = self.covariates(rng, self.n)
         names = [f"y{k}" for k in range(self.d)]
         data[names] = self.outcomes(rng, data)
-        formula = f"{' + '.join(names)} ~ {' + '.join(self.unit)}"
-        shift = "C(g)" if self.group_size else None
+        formula = f"{' + '.join(names)} ~ {' + '.join(k for k in self.unit if k != self.shift)}"
+        shift = "C(g)" if self.group_size else self.shift
         errors = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}} if self.is_clustered else {}
         result = VQR.from_formula(formula, data, shift=shift, reference=self.reference).fit(
             **errors
@@ -136,16 +137,19 @@ def truth(design):
 
 
 DESIGNS = [
-    *(Design("Normal", normal, d, *size) for d in (1, 2, 3, 5) for size in ((3, 3000), (10, 500))),
+    *(Design("Normal", normal, d, 10, 500) for d in (1, 2, 3, 5)),
     Design("Normal", normal, 2, 3, 500),
     Design("Normal", normal, 3, 10, 3000),
+    Design("Normal", normal, 5, 3, 3000),
     Design("Normal reference", normal, 3, 3, 500, reference="normal"),
+    Design("Treatment as a shift", normal, 2, 3, 500, shift="t"),
     Design("Skewed if treated", skewed_if_treated, 3, 3, 500),
     Design("Skewed if treated, raw", skewed_if_treated, 3, 2, 500),
     Design("Skewed if treated", skewed_if_treated, 2, 10, 3000),
     Design("Rare jump", rare_jump, 2, 3, 500),
     Design("Rare jump, raw", rare_jump, 2, 2, 500),
-    Design("Rare jump", rare_jump, 1, 10, 3000),
+    Design("Rare jump", rare_jump, 1, 3, 3000),
+    Design("Rare jump, raw", rare_jump, 1, 2, 3000),
     Design("Groups of four", normal, 2, 3, 500, group_size=4),
     Design("Groups of four, clustered", normal, 1, 3, 3000, group_size=4, is_clustered=True),
 ]

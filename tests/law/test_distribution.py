@@ -297,7 +297,7 @@ def test_expressions_take_functions_variables_and_awkward_names(small):
 
 def test_thin_and_empty_tails_say_so(result):
     law = result.distribution({"x": 0, "d": 0})
-    with pytest.warns(VQRWarning, match="Too few rows support the tail of a > 3"):
+    with pytest.warns(VQRWarning, match="Too few rows support a > 3"):
         thin = law.probability("a > 3")
     assert 0 < thin["ci_lower"].item() < thin["estimate"].item()
     with pytest.warns(VQRWarning, match="never occurs"):

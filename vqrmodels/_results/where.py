@@ -181,7 +181,7 @@ def population_of(at: Any) -> str:
 
 
 def weights_for(data: Any, weights: Any, index: pd.Index) -> Array:
-    """The weights of a user's rows, from a column's name or by position or label; NaN if missing."""
+    """The weights of a user's rows, by a column's name, position or label; NaN if missing."""
     if weights is None:
         return np.ones(len(index))
     labelled = isinstance(data, pd.DataFrame)

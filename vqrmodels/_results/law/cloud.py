@@ -1,14 +1,15 @@
 """The fitted distribution, as a weighted cloud of points.
 
 A point is a donor that has been moved to a row of the population. For the row with the formula's
-terms x, donor j has least squares' weight ``x' M^-1 x_j``. A statistic is thus the model's answer
-plus a regression adjustment for the model's error, as in doubly robust estimation. With a dummy for
-each cell, it is the statistic of the cell's own rows. A sampled pair is balanced on its block's mean
-terms. Negative weights are then set off against their neighbours.
+terms x, donor j has least squares' weight ``x' M^-1 x_j``, with every row's terms over its spread.
+A statistic is thus the model's answer plus a regression adjustment for the model's error, as in
+doubly robust estimation. With a dummy for each cell, it is the statistic of the cell's own rows.
+A sampled pair is balanced on its block's mean terms. Negative weights are then set off against
+their neighbours.
 
-The adjustment cancels the fit's error in the formula's terms, to first order. So a donor's influence
-on a statistic is its weight times the statistic's ordinary influence function. Shifts are not
-balanced, and their error moves each block's points together.
+The adjustment cancels the fit's error in the formula's terms, to first order. So a donor's
+influence on a statistic is its weight times the statistic's ordinary influence function. Shifts are
+not balanced, and their error moves each block's points together.
 """
 
 from __future__ import annotations
@@ -81,7 +82,7 @@ class Law:
         rows = donors.population(exog, np.ones(exog.shape[0]))
         return [
             cls(donors, rows.take(slice(row, row + 1)), bounds) if is_complete else None
-            for row, is_complete in enumerate(np.isfinite(rows.centres).all(axis=1))
+            for row, is_complete in enumerate(np.isfinite(rows.centres.sum(axis=1)))
         ]
 
     def cloud(self, most_partners: int = pairing.MOST_PARTNERS) -> Cloud:
@@ -123,7 +124,7 @@ class Cloud:
                 n, targets.shares, targets.keys, terms, law.start, most_partners
             )
             reserve(8 * self._pairs.partners.size * (len(self.outcomes) + 8))
-            self._block_terms = self._pairs.block_means(targets.varying)
+            self._block_terms = self._pairs.block_means(targets.balanced)
             self._stretch = donors.short_groups.stretch(targets)
             moved = donors.moved(targets, self._pairs.partners, self._stretch)
             self.values = moved.reshape(len(self.outcomes), -1)
@@ -179,7 +180,7 @@ class Cloud:
 
     @cached_property
     def step(self) -> Array:
-        """A step in each outcome over which to take the slope of a statistic, by Silverman's rate."""
+        """A step in each outcome over which to take a statistic's slope, at Silverman's rate."""
         targets = self.law.population
         assert targets is not None
         return self.donors.unit * (targets.shares @ targets.spreads) * self.effective_rows**-0.2
@@ -195,8 +196,7 @@ class Cloud:
     def row_influence(self, influence: Influence) -> tuple[list[Array], Array]:
         """Each surveyed row's influence with the shifts held fixed, (rows, statistics), by way.
 
-        With sampled pairs, also what making the weights positive took off each statistic. That is
-        noise of the simulation too, which no row's influence shows.
+        Also what making the weights positive took off each statistic, which no influence shows.
         """
         donors = self.donors
         sampling = donors.sampling
@@ -226,7 +226,7 @@ class Cloud:
             if has_partners:
                 of_rows += by_partner @ influence.by_bin
             by_way[:, targets.sampled] += of_rows
-        return list(by_way), pairs.shares @ balanced * (not pairs.is_full)
+        return list(by_way), pairs.shares @ balanced
 
     def block_totals(self, influence: Influence) -> Array:
         """The weighted sum of the influence over each block's points, (k, statistics)."""

@@ -13,15 +13,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from vqrmodels._numerics.chunks import MEMORY_BUDGET
-from vqrmodels._results.law.cloud import Cloud
 from vqrmodels import _options
 from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.estimation import explained
 from vqrmodels._inference import intervals
+from vqrmodels._numerics.chunks import MEMORY_BUDGET
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import differences, estimates, statistics
-from vqrmodels._results.law.cloud import Law
+from vqrmodels._results.law.cloud import Cloud, Law
 from vqrmodels._results.law.estimates import Estimate, UserStatistic
 from vqrmodels._results.law.expressions import Expression, ExpressionLike
 from vqrmodels._results.law.statistics import Statistic
@@ -278,7 +277,9 @@ class Combination:
         self, statistic: Statistic, given: Any, alpha: float, bands: bool = False
     ) -> pd.DataFrame:
         condition = _condition(given)
-        found = self._estimates(lambda cloud: estimates.by_delta_method(cloud, statistic, condition))
+        found = self._estimates(
+            lambda cloud: estimates.by_delta_method(cloud, statistic, condition)
+        )
         return self._table(found, statistic, _options.probability("alpha", alpha), bands)
 
     def _estimates(self, of_cloud: Callable[[Cloud], Groups]) -> Iterator[list[Groups]]:

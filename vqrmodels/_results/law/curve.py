@@ -23,7 +23,7 @@ def row_keys(*parts: Matrix) -> Array:
     rng = np.random.default_rng(0)
     keys = np.zeros(parts[0].shape[0])
     for part in parts:
-        factors = rng.uniform(1, 2, part.shape[1])
+        factors = rng.uniform(1, 2, int(part.shape[1]))
         if sparse.issparse(part):
             keys += part @ factors
         else:  # a dense product may round a row differently, according to where it is

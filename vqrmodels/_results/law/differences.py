@@ -16,6 +16,7 @@ from vqrmodels._results.law.sampling import Roots, covariance_of, variances_of
 from vqrmodels._types import Array
 
 _LARGEST_RATIO = 40.0
+_ROUNDING = 1e-6  # of the sides' standard errors
 
 
 def degrees_of_freedom(part: list[tuple[float, Law]]) -> float:
@@ -47,28 +48,35 @@ def inference(
     if any(each.roots is None for _, each in sides):
         return intervals.unknown(values, bands)
     roots = _sum([(sign * each.link.slopes, each) for sign, each in sides])
+    if len(sides) > 1:
+        noise = np.sum([sign * each.link.slopes * each.noise for sign, each in sides], axis=0)
+        roots["positive weights"] = [np.broadcast_to(noise, (1, len(values)))]
     errors = np.sqrt(variances_of(roots))
+    is_unknown = np.isnan(values + errors)
     with np.errstate(divide="ignore", invalid="ignore"):
-        limits, ratios = _of_one(sides[0][1]) if len(sides) == 1 else _of_sum(sides, values, errors)
+        if len(sides) == 1:
+            limits, ratios = _of_one(sides[0][1])
+            is_fixed = (errors == 0) | sides[0][1].link.is_on_a_bound(values)
+        else:
+            # What the model holds equal, as a shift does the spread, differs only by rounding.
+            gross = np.sum([each.link.slopes * each.errors for _, each in sides], axis=0)
+            cancels = (errors <= _ROUNDING * gross) & (np.abs(values) <= _ROUNDING * gross)
+            values[cancels] = errors[cancels] = 0.0
+            limits, ratios = _of_sum(sides, values, errors.copy())
+            is_fixed = gross == 0
         # What has no room to vary has no standard error, and so no test.
-        is_fixed = sides[0][1].link.is_on_a_bound(values) if len(sides) == 1 else False
-        is_fixed |= np.isnan(values) | ((errors == 0) & (not _cancel(sides)))
-        errors[is_fixed] = np.nan
-        ratios[is_fixed] = np.nan
+        errors[is_fixed | is_unknown] = np.nan
+        ratios[~(errors > 0)] = np.nan
         critical = None
         if bands:
-            largest = largest_statistics(symmetric_root(covariance_of(roots))[0], dof)
-            pointwise = intervals.critical_values(dof, alpha)
-            critical = np.maximum(intervals.band_critical_value(largest, alpha), pointwise)
+            correlations = symmetric_root(np.nan_to_num(covariance_of(roots)))[0]
+            critical = intervals.band_critical_value(largest_statistics(correlations, dof), alpha)
+            critical = max(critical, float(intervals.critical_values(dof, alpha)))
         table = intervals.table(values, errors, dof, alpha, critical, ratios, limits)
+    table[is_unknown, 1:] = np.nan
     if len(sides) > 1:
         table[:, 3:] = np.clip(table[:, 3:], -widest, widest)
     return table
-
-
-def _cancel(sides: list[tuple[float, Estimate]]) -> bool:
-    """Whether an estimate is taken from itself, which leaves exactly zero."""
-    return len(sides) == 2 and sides[0][1] is sides[1][1]
 
 
 def _sum(terms: list[tuple[Array | float, Estimate]]) -> Roots:
@@ -86,8 +94,7 @@ def _sum(terms: list[tuple[Array | float, Estimate]]) -> Roots:
 
 def _of_one(estimate: Estimate) -> tuple[Callable[[Array | float], Array], Array]:
     """The limits as a function of the critical value, and the t statistics."""
-    assert estimate.roots is not None
-    errors = np.sqrt(variances_of(estimate.roots))
+    errors = estimate.errors
     link = estimate.link
     return partial(link.limits, estimate.values, errors), link.ratios(estimate.values, errors)
 
@@ -100,18 +107,16 @@ def _of_sum(
     There each side's own limits are combined as its standard errors would be, which is Zou and
     Donner's (2008) method of variance estimates recovery.
     """
-    symmetric = partial(intervals.symmetric, values, errors.copy())
+    symmetric = partial(intervals.symmetric, values, errors)
     is_tied = np.any([each.link.is_tied(each.values) for _, each in sides], axis=0)
     if not is_tied.any():
         return symmetric, values / errors
-    covariances = _covariances([each for _, each in sides])
-    own = np.sqrt(np.einsum("iiq->iq", covariances))
-    correlations = np.nan_to_num(covariances / own / own[:, None])
+    correlations = np.array([[_correlation(a, b) for _, a in sides] for _, b in sides])
 
     def limits(critical: Array | float) -> Array:
         reaches = []
-        for (sign, each), error in zip(sides, own, strict=True):
-            reach = np.abs(each.link.limits(each.values, error, critical) - each.values)
+        for sign, each in sides:
+            reach = np.abs(each.link.limits(each.values, each.errors, critical) - each.values)
             reaches.append(reach if sign > 0 else -reach[::-1])
         squares = np.einsum("ieq,ijq,jeq->eq", reaches, correlations, reaches)
         recovered = values + np.sqrt(np.maximum(squares, 0.0)) * [[-1], [1]]
@@ -125,8 +130,8 @@ def _of_sum(
     return limits, np.where(is_tied, ratios, values / errors)
 
 
-def _covariances(estimates: list[Estimate]) -> Array:
-    """Between the estimates, for each of their numbers: (estimates, estimates, numbers)."""
-    own = [variances_of(_sum([(1.0, each)])) for each in estimates]
-    of_sums = [[variances_of(_sum([(1.0, a), (1.0, b)])) for a in estimates] for b in estimates]
-    return (np.array(of_sums) - np.array(own) - np.array(own)[:, None]) / 2
+def _correlation(first: Estimate, second: Estimate) -> Array:
+    """Of two estimates' errors, for each of their numbers."""
+    together = variances_of(_sum([(1.0, first), (1.0, second)]))
+    covariance = (together - first.errors**2 - second.errors**2) / 2
+    return np.nan_to_num(covariance / (first.errors * second.errors), posinf=0.0, neginf=0.0)

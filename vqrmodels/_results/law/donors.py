@@ -116,6 +116,8 @@ class Donors:
         table *= fitted.spec.scale[:, None]
         fitted_values = location * fitted.spec.scale + np.einsum("jkp,jp->jk", table[which], x)
         rest = (self.endog - fitted_values) / self._spreads(x)
+        terms = self._over_spread(x) * np.sqrt(shares)[:, None]
+        self._to_balanced = np.linalg.inv(np.linalg.cholesky(terms.T @ terms)).T
         self._mean_slopes = np.tensordot(np.bincount(which, shares), table, 1)
         self._mean_rest = shares @ np.clip(rest, -10 * self.unit, 10 * self.unit)
         self._slopes_at_ranks = table - self._mean_slopes
@@ -124,6 +126,12 @@ class Donors:
 
     def _spreads(self, x: Array) -> Array:
         return np.maximum(x @ self._spread_slopes, _LEAST_SPREAD)
+
+    def _over_spread(self, x: Array) -> Array:
+        """The terms over each row's mean spread. That is linear in them, so they span a constant."""
+        terms = x / self._spreads(x).mean(axis=1, keepdims=True)
+        terms[:, 0] = 1.0
+        return terms
 
     def _leverage(self, terms: Matrix) -> Array:
         """The terms are orthonormal, so this is a row's squared length in them."""
@@ -144,7 +152,10 @@ class Donors:
         )
         is_far |= self._leverage(terms) > self._most_leverage
         x = np.ascontiguousarray(x)
-        return Population(x, terms, centres, spreads, is_far, row_keys(exog), weights, sampled)
+        balanced = self._over_spread(x) @ self._to_balanced
+        return Population(
+            x, balanced, terms, centres, spreads, is_far, row_keys(exog), weights, sampled
+        )
 
     def moved(self, targets: Population, partners: Array, stretch: Array) -> Array:
         """The outcomes of each donor at each of its `partners` among the targets, (d, n, k).
@@ -166,15 +177,16 @@ class Donors:
 
     @cached_property
     def weighted_terms(self) -> Array:
-        """Least squares' weights for the row with the varying terms x are ``weighted_terms @ x``."""
-        return self.rows.varying * self.rows.shares[:, None]
+        """The donors' weights for a row are these times its `Population.balanced`."""
+        return self.rows.balanced * self.rows.shares[:, None]
 
     @cached_property
     def corrected_terms(self) -> Array:
         """`weighted_terms`, corrected for leverage as HC2 or CR2 do, for each way of summing."""
         rows = self.rows
         inference = self.sampling.inference
-        terms = dense(rows.terms, slice(self.fitted.solution.coordinates.space.dense))
+        space = self.fitted.solution.coordinates.space
+        terms = np.hstack([rows.balanced, dense(rows.terms, slice(space.varying, space.dense))])
         leverage = Leverage(terms, self._groups, rows.shares)
         if inference.clusters is None:
             factor = self.sampling.survey.factors[0] if inference.maxlags else 1.0
@@ -184,7 +196,7 @@ class Donors:
         return self.weighted_terms + changes[:, :, : rows.varying.shape[1]] * rows.shares[:, None]
 
     def weights_on(self, terms: Array) -> Array:
-        """Those weights for a combination of all the terms, and near enough for fixed effects."""
+        """Least squares' weights for a combination of the terms; near enough with fixed effects."""
         rows = self.rows
         if sparse.issparse(rows.terms):
             first = self.fitted.solution.coordinates.space.dense

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from vqrmodels._errors import InputError
-from vqrmodels._results.law.cloud import Cloud, Influence, Law
+from vqrmodels._results.law.cloud import Cloud, Influence
 from vqrmodels._results.law.expressions import Expression, name_of
 from vqrmodels._results.law.links import SYMMETRIC, Link
-from vqrmodels._results.law.sampling import Roots
+from vqrmodels._results.law.sampling import Roots, variances_of
 from vqrmodels._results.law.statistics import Linearised, Statistic
 from vqrmodels._types import Array
 
@@ -25,13 +26,21 @@ class Estimate:
     """Some numbers about one law.
 
     `roots` is their error, in the units that the `link` takes, or None if it is not known.
-    `cautions` is what the user must be told.
+    `cautions` is what the user must be told. `noise` is what making the weights positive changed.
+    That steadies one law's statistic, but can be much of a small difference between two.
     """
 
     values: Array
     roots: Roots | None = None
     link: Link = SYMMETRIC
     cautions: tuple[str, ...] = ()
+    noise: Array | float = 0.0
+
+    @cached_property
+    def errors(self) -> Array:
+        """The standard errors, in the units of `roots`."""
+        assert self.roots is not None
+        return np.sqrt(variances_of(self.roots))
 
 
 def by_delta_method(cloud: Cloud, statistic: Statistic, given: Expression | None) -> list[Estimate]:
@@ -47,8 +56,9 @@ def by_delta_method(cloud: Cloud, statistic: Statistic, given: Expression | None
         values = np.atleast_1d(each.estimates)
         tail_rows = {next(labels): tail * rows for tail in np.broadcast_to(each.tails, len(values))}
         cautions = _cautions(statistic, values, tail_rows)
-        roots = None if cloud.donors.fitted.covariance.kind == "none" else points.roots(each)
-        found.append(Estimate(values, roots, each.link, cautions))
+        has_errors = cloud.donors.fitted.covariance.kind != "none"
+        roots, noise = points.error(each) if has_errors else (None, 0.0)
+        found.append(Estimate(values, roots, each.link, cautions, noise))
     return found
 
 
@@ -69,7 +79,7 @@ class _Points:
             self.weights = cloud.weights * self._condition / (self.chance or 1.0)
 
     def finite_values(self) -> list[Array]:
-        """Each variable, which must have a value wherever there is weight. Elsewhere it gets one."""
+        """Each variable, which must have a value wherever there is weight, and gets one elsewhere."""
         for k, values in enumerate(self._values):
             is_finite = np.isfinite(values)
             if is_finite.all():
@@ -83,7 +93,8 @@ class _Points:
             self._values[k] = np.where(is_finite, values, values[np.argmax(self.weights)])
         return self._values
 
-    def roots(self, each: Linearised) -> Roots:
+    def error(self, each: Linearised) -> tuple[Roots, Array]:
+        """The `roots` and the `noise` of an `Estimate`."""
         cloud = self._cloud
         sampling = cloud.donors.sampling
         values = [self._values[k] for k in each.uses]
@@ -94,7 +105,7 @@ class _Points:
             by_location = np.einsum("kbq,kbt->qtk", slopes, cloud.location_map)
             for total in [] if cloud.law.effects is None else direct:
                 total[sampling.places] += cloud.law.effects @ slopes.sum(axis=1)
-        return sampling.roots(direct, by_location) | {"positive weights": [noise[None]]}
+        return sampling.roots(direct, by_location), noise
 
     def _within(self, influence: Influence, condition: Array | None) -> Influence:
         if condition is None:

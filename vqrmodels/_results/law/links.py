@@ -71,7 +71,7 @@ _LOGIT = Transformed(special.logit, special.expit, lambda p: 1 / (p * (1 - p)))
 
 @dataclass(frozen=True)
 class Logit(Link):
-    """For a probability. One of zero or one has no error, and gets Wilson's interval for its rows."""
+    """For a probability. Zero or one has no error, and gets Wilson's interval for its rows."""
 
     rows: float
 
@@ -101,8 +101,9 @@ class Woodruff(Link):
         bandwidths = np.minimum(bandwidths, _MOST_BANDWIDTH)
         low, high = function(special.ndtr(symmetric(z, bandwidths, 1.0)))
         self.slopes = (high - low) / (2 * bandwidths * density)
+        self.slopes[np.minimum(levels, 1 - levels) * rows < 1 - 1e-9] = np.nan  # beyond the rows
         shares = function.tied_share(np.array([low, function(levels), high]))
-        self._is_tied = (shares > _LEAST_TIED / rows).any(axis=0)
+        self._is_tied = shares.max(axis=0) > _LEAST_TIED / rows
 
     def limits(self, estimates: Array, errors: Array, critical: Array | float) -> Array:
         return self._function(symmetric(self._levels, errors, critical))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from vqrmodels._types import Array, Matrix
 
@@ -14,7 +14,8 @@ class Population:
     Attributes
     ----------
     varying : (k, p) the formula's terms, which are orthonormal over the donors.
-    terms : those, the shifts, and the dummies of all the fixed effects' levels.
+    balanced : (k, p) those over the row's spread, made orthonormal again, with the constant first.
+    terms : the formula's terms, the shifts, and the dummies of all the fixed effects' levels.
     centres : (k, d) the middle of each row's outcomes; NaN where the fit has none.
     spreads : (k, d) each row's fitted spreads, over the mean row's.
     is_far : (k,) whether a row lies well beyond all the donors.
@@ -24,6 +25,7 @@ class Population:
     """
 
     varying: Array
+    balanced: Array
     terms: Matrix
     centres: Array
     spreads: Array
@@ -44,5 +46,5 @@ class Population:
         return self.terms.T @ self.shares
 
     def take(self, rows: Array | slice) -> Population:
-        parts = [getattr(self, each.name) for each in fields(self)]
-        return Population(*[part if part is None else part[rows] for part in parts])
+        parts = {name: part[rows] for name, part in vars(self).items() if part is not None}
+        return Population(**parts)

@@ -6,6 +6,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,7 @@ class Statistic(ABC):
     least_tail_rows = 10
     """With fewer rows in its tail, an interval cannot be trusted."""
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         return pd.Index([each.label for each in self.variables], name="outcome")
 
@@ -60,7 +61,7 @@ class Mean(Statistic):
 class Probability(Mean):
     widest_difference = 1.0
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         return super().index.rename("event")
 
@@ -101,7 +102,7 @@ class Spread(Statistic):
 class Correlation(Statistic):
     widest_difference = 2.0
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         pairs = itertools.combinations([each.label for each in self.variables], 2)
         return pd.MultiIndex.from_tuples(list(pairs), names=["first", "second"])
@@ -133,7 +134,7 @@ class Quantiles(Statistic):
     levels: Array
     least_tail_rows = 5
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         labels = [each.label for each in self.variables]
         return pd.MultiIndex.from_product([labels, self.levels], names=["outcome", "q"])

@@ -72,7 +72,8 @@ def _levels(fitted: Fitted, distance: Array, exog: Matrix) -> Array:
         return fitted.grid.law.level(distance)
     distances, totals = _donors_distances(fitted)
     within = totals[np.searchsorted(distances, distance, side="right")]
-    levels = np.clip(np.einsum("ij,ij->i", within, fitted.map.split(exog)[0]), 0.0, 1.0)
+    balanced = donors_of(fitted).population(exog, np.ones(len(distance))).balanced
+    levels = np.clip(np.einsum("ij,ij->i", within, balanced), 0.0, 1.0)
     return np.where(np.isnan(distance), np.nan, levels)
 
 
