@@ -97,7 +97,7 @@ class Design:
     n: int = 1000
 
     def draw(self, rng):
-        """Estimates, standard errors, truth and whether intervals cover: 4 x `ROWS` x statistics."""
+        """Estimates, errors, truth and whether intervals cover: 4 x `ROWS` x statistics."""
         uniform, options = self.dependence(rng, self.n)
         d = (uniform[:, 3] < 0.5).astype(float)
         x = covariate(uniform[:, 2], d)

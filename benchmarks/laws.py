@@ -1,8 +1,8 @@
 """Do a distribution's intervals cover at the default grid and scale?
 
-`benchmarks.coverage` prints this as its table "laws". A sample has a random treatment t, a covariate
-x that moves location and spread, and perhaps seven more controls. The statistics are those of one
-treated unit, and the treatment's overall effects. The truth comes from four million draws.
+`benchmarks.coverage` prints this as its table "laws". A sample has a random treatment t, a
+covariate x that moves location and spread, and perhaps seven more controls. The statistics are
+those of one treated unit, and the treatment's overall effects. The truth is from four million rows.
 """
 
 import functools
@@ -85,7 +85,7 @@ class Design:
         return {"t": 1} if self.terms == 2 else UNIT | controls
 
     def draw(self, rng):
-        """Estimates, standard errors, truth and whether intervals cover: 4 x `ROWS` x statistics."""
+        """Estimates, errors, truth and whether intervals cover: 4 x `ROWS` x statistics."""
         data = self.covariates(rng, self.n)
         names = [f"y{k}" for k in range(self.d)]
         data[names] = self.outcomes(rng, data)

@@ -225,7 +225,11 @@ def _one_unit(fitted: Fitted, at: Any, assign: dict[str, Any]) -> Where:
     elif averaged and fitted.spec.cells is not None:
         cells = fitted.spec.cells.around(design, point.values, averaged)
         if len(cells.weights):
-            values = point.values | dict.fromkeys(averaged, AVERAGE)
+            first = cells.frame.iloc[:1].to_dict("records")[0]
+            varying = [name for name in averaged if cells.frame[name].nunique() > 1]
+            values = (
+                point.values | {k: first[k] for k in averaged} | dict.fromkeys(varying, AVERAGE)
+            )
             exog = design.exog(cells.frame).exog
             frame = cells.frame.set_axis(index.repeat(len(cells.weights)))
             return Where(frame, exog, exog, cells.weights, described(values), values)

@@ -1,7 +1,9 @@
 """The fitted distribution, as a weighted cloud of points.
 
-A point is a donor that has been moved to a row of the population. For the row with the formula's
-terms x, donor j has least squares' weight ``x' M^-1 x_j``, with every row's terms over its spread.
+A point is a donor that has been moved to a row of the population. The donors are weighted so that
+their terms, each over its spread, have that row's as their mean. Where the spreads are alike, these
+are least squares' weights ``x' M^-1 x_j``.
+
 A statistic is thus the model's answer plus a regression adjustment for the model's error, as in
 doubly robust estimation. With a dummy for each cell, it is the statistic of the cell's own rows.
 A sampled pair is balanced on its block's mean terms. Negative weights are then set off against

@@ -49,7 +49,7 @@ def inference(
         return intervals.unknown(values, bands)
     roots = _sum([(sign * each.link.slopes, each) for sign, each in sides])
     if len(sides) > 1:
-        noise = np.sum([sign * each.link.slopes * each.noise for sign, each in sides], axis=0)
+        noise = sum(sign * each.link.slopes * each.noise for sign, each in sides)
         roots["positive weights"] = [np.broadcast_to(noise, (1, len(values)))]
     errors = np.sqrt(variances_of(roots))
     is_unknown = np.isnan(values + errors)

@@ -116,8 +116,7 @@ class Donors:
         table *= fitted.spec.scale[:, None]
         fitted_values = location * fitted.spec.scale + np.einsum("jkp,jp->jk", table[which], x)
         rest = (self.endog - fitted_values) / self._spreads(x)
-        terms = self._over_spread(x) * np.sqrt(shares)[:, None]
-        self._to_balanced = np.linalg.inv(np.linalg.cholesky(terms.T @ terms)).T
+        self._to_balanced = np.linalg.inv((x.T * shares) @ self._over_spread(x))
         self._mean_slopes = np.tensordot(np.bincount(which, shares), table, 1)
         self._mean_rest = shares @ np.clip(rest, -10 * self.unit, 10 * self.unit)
         self._slopes_at_ranks = table - self._mean_slopes
@@ -128,7 +127,7 @@ class Donors:
         return np.maximum(x @ self._spread_slopes, _LEAST_SPREAD)
 
     def _over_spread(self, x: Array) -> Array:
-        """The terms over each row's mean spread. That is linear in them, so they span a constant."""
+        """The terms over each row's mean spread. As that is linear, they still span a constant."""
         terms = x / self._spreads(x).mean(axis=1, keepdims=True)
         terms[:, 0] = 1.0
         return terms
@@ -178,15 +177,14 @@ class Donors:
     @cached_property
     def weighted_terms(self) -> Array:
         """The donors' weights for a row are these times its `Population.balanced`."""
-        return self.rows.balanced * self.rows.shares[:, None]
+        return self.rows.varying * self.rows.shares[:, None]
 
     @cached_property
     def corrected_terms(self) -> Array:
         """`weighted_terms`, corrected for leverage as HC2 or CR2 do, for each way of summing."""
         rows = self.rows
         inference = self.sampling.inference
-        space = self.fitted.solution.coordinates.space
-        terms = np.hstack([rows.balanced, dense(rows.terms, slice(space.varying, space.dense))])
+        terms = dense(rows.terms, slice(self.fitted.solution.coordinates.space.dense))
         leverage = Leverage(terms, self._groups, rows.shares)
         if inference.clusters is None:
             factor = self.sampling.survey.factors[0] if inference.maxlags else 1.0

@@ -79,7 +79,7 @@ class _Points:
             self.weights = cloud.weights * self._condition / (self.chance or 1.0)
 
     def finite_values(self) -> list[Array]:
-        """Each variable, which must have a value wherever there is weight, and gets one elsewhere."""
+        """Each variable. It must have a value wherever there is weight, and gets one elsewhere."""
         for k, values in enumerate(self._values):
             is_finite = np.isfinite(values)
             if is_finite.all():

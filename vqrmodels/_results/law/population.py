@@ -14,7 +14,7 @@ class Population:
     Attributes
     ----------
     varying : (k, p) the formula's terms, which are orthonormal over the donors.
-    balanced : (k, p) those over the row's spread, made orthonormal again, with the constant first.
+    balanced : (k, p) what `Donors.weighted_terms` are multiplied by to give each row's weights.
     terms : the formula's terms, the shifts, and the dummies of all the fixed effects' levels.
     centres : (k, d) the middle of each row's outcomes; NaN where the fit has none.
     spreads : (k, d) each row's fitted spreads, over the mean row's.

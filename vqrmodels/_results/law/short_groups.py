@@ -38,7 +38,7 @@ class ShortGroups:
         self.offsets = residuals - within
         leverage = effect_leverage(groups, shares)
         self._restoring *= inflation(leverage)[:, None]
-        # The targets keep the fit's own effects, which are noisier than least squares' by `offsets`.
+        # Targets keep the fit's own effects, which are noisier than least squares' by `offsets`.
         variance = shares @ (self._restoring * within) ** 2
         self._overall_loss = 1 - shares @ (within**2 - self.offsets**2) / variance
 
