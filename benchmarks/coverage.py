@@ -18,12 +18,12 @@ import joblib
 import numpy as np
 from scipy import special
 
-from benchmarks import counterfactuals, laws, sizes
+from benchmarks import counterfactuals, laws, masses, sizes
 from benchmarks.designs import DESIGNS
 from vqrmodels import VQRWarning
 
 REPORTED_SEED = 2
-DISTRIBUTIONS = {"laws": laws, "distributions": counterfactuals}
+DISTRIBUTIONS = {"laws": laws, "masses": masses, "distributions": counterfactuals}
 RANKS = np.array(
     [[0.5] * 6, [0.25, 0.75, 0.5, 0.5, 0.25, 0.75], [0.75, 0.25, 0.25, 0.75, 0.5, 0.5]]
 )

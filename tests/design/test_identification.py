@@ -151,6 +151,7 @@ def test_what_is_not_identified_is_nan(states, tmp_path, rows):
     assert prediction.isna().sum(axis=1).tolist() == [0, 4]
     with pytest.warns(VQRWarning, match="not identified"):
         found = res.quantile_surface(at={"id": 22, "state": 0}, u=[0.5])
+    with pytest.warns(VQRWarning, match="not identified|remove_data"):
         draws = res.sample(2, at={"id": 22, "state": 0})
     assert found[["estimate", "std_err", "pvalue", "ci_lower"]].isna().all(axis=None)
     assert draws.isna().all(axis=None)

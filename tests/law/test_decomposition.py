@@ -109,9 +109,8 @@ def test_a_summary_goes_to_text_latex_and_html(gap):
 
 def test_a_note_on_one_groups_fit_names_the_group():
     data = two_groups(600)
-    data["y"] = data["y"].where(data["group"] == 0, data["y"].clip(lower=0.5))
-    with pytest.warns(VQRWarning, match="point mass"):
-        gap = decompose("y ~ x", data, by="group", grid=4)
+    data.loc[data["group"].idxmax(), "y"] = 999
+    gap = decompose("y ~ x", data, by="group", grid=4)
     notes = " ".join(gap.summary().extra_txt.split())
     assert "In the fit for group = 1: " in notes
     assert "In the fit for group = 0" not in notes

@@ -13,18 +13,17 @@ CLOUD = np.random.default_rng(0).normal(size=(30, 2))
 
 
 def features(results, rows):
+    """What does not read the law. The rest falls back on the reference without the rows."""
     conformal, effects = (
         results.conformalize(rows, 0.8),
         results.treatment_effects("z1", values=(0, 1)),
     )
     return [
-        results.typicality(rows),
-        results.sample(5, seed=0),
+        results.typicality(rows).drop(columns="level"),
         results.predict(rows[:5], rearrange=True),
         results.diagnostics(rows).tests,
-        results.region(0.5).boundary,
+        conformal.region().boundary,
         conformal.contains(rows),
-        effects.average,
         effects.local.drop(columns="outcome"),
         results.score(rows),
     ]

@@ -70,9 +70,3 @@ def test_a_note_on_some_columns_bears_only_on_results_that_involve_them():
     assert note.bears_on(Topic.ESTIMATES | Topic.STANDARD_ERRORS, columns=[1, 2], outcomes=[0])
     assert not note.bears_on(Topic.STANDARD_ERRORS, columns=[0, 1])
     assert not note.bears_on(Topic.ESTIMATES, columns=[2])
-
-
-def test_the_average_treatment_effect_says_what_it_averages(panel):
-    for text in renderings(panel.treatment_effects("treated")):
-        assert "over the grid" in text
-        assert "not the effect on the mean" in text

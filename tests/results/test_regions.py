@@ -5,7 +5,7 @@ import pytest
 from matplotlib.path import Path
 from scipy import special, stats
 
-from vqrmodels import VQR, InputError, VQRWarning, datasets, reference
+from vqrmodels import VQR, InputError, datasets, reference
 
 BANANA, AT = datasets.simulate_banana(8000, seed=0), {"z1": 0.5}
 TRAINING, CALIBRATION, UNSEEN = BANANA[:2000], BANANA[2000:5000], BANANA[5000:]
@@ -89,6 +89,7 @@ def test_unusable_requests_name_the_way_out(results):
 
 
 @pytest.mark.filterwarnings("ignore:The fit is not monotone")
-def test_a_region_that_misses_its_level_on_the_fitted_rows_warns():
-    with pytest.warns(VQRWarning, match="hold only .* conformalize"):
-        fit(grid=2).region(0.9)
+def test_a_region_holds_its_level_on_the_coarsest_grid():
+    results = fit(grid=2)
+    inside = results.region(0.9).contains(results.sample(5000, seed=0))
+    assert inside.mean() == pytest.approx(0.9, abs=0.015)

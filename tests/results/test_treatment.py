@@ -38,9 +38,9 @@ def test_bands_hold_the_truth_and_the_average_is_the_difference_of_means():
     truth = np.where(local["outcome"] == "a", local["u_a"] + 1, -1)
     assert ((local["band_lower"] < truth) & (truth < local["band_upper"])).all()
     assert (local["band_lower"] < local["ci_lower"]).all()
-    assert np.abs(effects.average["estimate"] - means.diff().iloc[1]).max() < 0.02
+    np.testing.assert_allclose(effects.average["estimate"], means.diff().iloc[1])
     classical = np.sqrt(data.groupby("t").var().sum() / 2000)
-    assert (effects.average["std_err"] / classical).between(2 / 3, 3 / 2).all()
+    np.testing.assert_allclose(effects.average["std_err"], classical)
 
 
 def test_with_the_untreated_as_reference_a_rank_is_an_untreated_outcome():

@@ -57,6 +57,7 @@ class FittedRows:
     n_singletons : the number of rows dropped for being alone in a fixed effect's group.
     source : the original data, which is not saved.
     residuals : what the checks found of the outcomes, which is not saved either.
+    recorded : the outcomes before any dither. Files from before format 4 lack them.
     """
 
     endog: Array
@@ -71,6 +72,7 @@ class FittedRows:
     n_singletons: int = 0
     source: InputTable | None = field(default=None, repr=False)
     residuals: ResidualSummary | None = field(default=None, repr=False)
+    recorded: Array | None = field(default=None, repr=False)
 
     @property
     def counted(self) -> Array:

@@ -41,6 +41,14 @@ class Dither:
         noise[np.ix_(np.lexsort(keys), self.order)] = draws
         return endog + noise * self.steps
 
+    def rounded(self, endog: Array) -> Array:
+        """Dithered outcomes, with those that have an origin rounded to whole steps from it."""
+        recorded = endog.copy()
+        for j in np.flatnonzero(~np.isnan(self.origins)):
+            steps = np.rint((endog[:, j] - self.origins[j]) / self.steps[j])
+            recorded[:, j] = self.origins[j] + self.steps[j] * steps
+        return recorded
+
 
 def _sort_keys(design: Design, exog: Matrix) -> list[Array]:
     """The design's columns by name, with each fixed effect as one column of codes."""

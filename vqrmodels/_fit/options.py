@@ -71,7 +71,7 @@ def specify(
         order = order_of_outcomes(design, sample)
         noise = Dither(steps, seed, order, origins_of(sample.endog, steps))
         endog = noise.spread(design, sample.endog, sample.exog, weights_of(sample))
-        sample = replace(sample, endog=endog)
+        sample = replace(sample, endog=endog, recorded=sample.endog)
     elif seed:
         warn("seed has no effect without dither: the fit itself is not random. Leave it out.")
     return Specification(design, sample, points, units, degree, pairwise, noise)

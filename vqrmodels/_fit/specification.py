@@ -124,6 +124,13 @@ class Specification:
             )
         return ScaledRows(endog, sample.exog, weights_of(sample), self.restriction, dither)
 
+    def recorded(self) -> Array:
+        """The outcomes without their dither. An old file lacks them, but rounding restores them."""
+        sample = self.rows("The recorded outcomes")
+        if self.dither is None:
+            return sample.endog
+        return self.dither.rounded(sample.endog) if sample.recorded is None else sample.recorded
+
     def outcome(self, name: Any) -> int:
         """The position of an outcome given by name or by position."""
         outcomes = self.design.outcomes

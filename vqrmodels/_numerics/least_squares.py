@@ -164,7 +164,7 @@ class Regression:
         lost where the fitted values dwarf them. There the residuals of `ignored` rows count as
         zero. If those rows have tiny weights, they then decide only what no other row does.
         """
-        solve = self._solver(weights / weights.sum())
+        solve = self.solver(weights / weights.sum())
         coefficients = solve(y)
         for _ in range(refinements):
             residuals = y - self.predict(coefficients)
@@ -173,7 +173,8 @@ class Regression:
             coefficients += solve(residuals)
         return coefficients
 
-    def _solver(self, share: Array) -> Callable[[Array], Array]:
+    def solver(self, share: Array) -> Callable[[Array], Array]:
+        """The map from outcomes to coefficients, for rows with these shares of the weight."""
         root = np.sqrt(share)[:, None]
         if not self._levels:
             return _slopes_solver(self._x * root, root)

@@ -58,7 +58,7 @@ def refit(fitted: Fitted, outcomes: list[int], purpose: str, grid: int | None = 
     names = fitted.design.outcomes
     degree = fitted.spec.degree
     design = replace(fitted.design, outcomes=[names[j] for j in outcomes])
-    sample = replace(sample, endog=sample.endog[:, outcomes])
+    sample = replace(sample, endog=sample.endog[:, outcomes], recorded=None)
     points = build_grid("uniform", grid, planned_size(design, sample, degree, False))
     spec = Specification(design, sample, points, fitted.spec.scale[outcomes], degree)
     settings = replace(fitted.settings, screen=True, solver_log=False)

@@ -66,6 +66,7 @@ class _Column(Kind):
     def read(self, saved: Any, reader: Reader, sizes: Sizes) -> Any:
         column = reader.column(saved)
         require(len(column) == sizes["n"], "a column differs in length from the rows")
+        require(column.dtype.kind != "c", "a column has the wrong type")
         return column
 
 
@@ -167,6 +168,7 @@ _CELLS = Keys({"weights": Coded(Floats("n")), "frame": Items(TEXT, _Column())})
 _SAMPLE = Keys(
     {
         "endog": Coded(Floats("n", "d")),
+        "recorded": Coded(Maybe(Floats("n", "d"))),
         "exog": Coded(DenseOrSparse("n", "p")),
         "weights": Coded(Maybe(Floats("n"))),
         "index": Coded(Value("an index", lambda index: isinstance(index, pd.Index))),

@@ -31,7 +31,8 @@ def _add(sections: Sections, section: str, **defaults: Any) -> None:
 
 
 def _from_version_3(sections: Sections) -> None:
-    """The section "cells" is new in version 4, and may be absent."""
+    """Each key that is new in version 4 gets its default. The section "cells" may be absent."""
+    _add(sections, "sample", recorded=None)
 
 
 def _from_version_2(sections: Sections) -> None:

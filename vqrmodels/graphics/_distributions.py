@@ -10,6 +10,7 @@ import pandas as pd
 
 from vqrmodels._errors import InputError
 from vqrmodels._results.law.combination import Combination
+from vqrmodels._results.law.observed import beside_observed
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _text as text
 
@@ -58,7 +59,7 @@ def plot_observed_comparison(
     """
     outcomes = canvas.fitted_of(results).design.outcomes
     levels = [0.02, *_LEVELS, 0.98] if q is None else q
-    table = _quantiles(results._beside_observed(), levels, None, None, alpha)
+    table = _quantiles(beside_observed(canvas.fitted_of(results)), levels, None, None, alpha)
     fig, axes = canvas.panels(fig, 2 * len(outcomes), _columns(len(outcomes)), size=(3.8, 2.4))
     for name, (above, below) in zip(outcomes, _stacked(axes, len(outcomes)), strict=True):
         fitted, observed, difference = (_of(table, part, name) for part in table.index.unique(0))

@@ -118,5 +118,5 @@ def spread_bias_notes(fitted: Fitted) -> list[Note]:
             f"from the centre, and their intervals can miss. Move {effect} from shift to the "
             "formula, and pass degree=1."
         )
-        notes.append(Note(text, Topic.OFF_CENTRE, columns=tuple(columns)))
+        notes.append(Note(text, Topic.OFF_CENTRE | Topic.LAW, columns=tuple(columns)))
     return notes

@@ -27,6 +27,7 @@ from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.law import curve, pairing
 from vqrmodels._results.law.donors import Donors
 from vqrmodels._results.law.population import Population
+from vqrmodels._results.law.recording import Recording
 from vqrmodels._results.where import Where
 from vqrmodels._runtime.compiled import kernel
 from vqrmodels._runtime.memory import reserve
@@ -35,7 +36,8 @@ from vqrmodels._types import Array, Matrix
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The donors moved to a `population`. Without one they stay put, as the data's own law.
+    """The donors moved to a `population`. Without one they stay put, as the data's own law:
+    that of all the donors, or of those that the mask `among` selects.
 
     `bounds` (2, d) clips the outcomes. `start` is what the seed decides of the pairs. `effects`
     is `Sampling.effects_of`, for a unit that takes the average of some fixed effects.
@@ -44,8 +46,9 @@ class Law:
     donors: Donors
     population: Population | None = None
     bounds: Array | None = None
-    start: float = 0.5
+    start: float = pairing.FIRST_START
     effects: Array | None = None
+    among: Array | None = None
 
     @classmethod
     def at(
@@ -53,10 +56,10 @@ class Law:
         donors: Donors,
         where: Where,
         bounds: Array | None = None,
-        start: float = 0.5,
-        among: Donors | None = None,
+        start: float = pairing.FIRST_START,
+        rows_of: Donors | None = None,
     ) -> Law:
-        """The law of one unit or of a population. Fitted rows are `among` the donors by default."""
+        """The law of one unit or of a population. Fitted rows are the donors', by default."""
         if where.values is not None:
             unit = donors.population(where.point.x[None], np.ones(1))
             return cls(donors, unit, bounds, start, donors.sampling.effects_of(where.averaged))
@@ -64,7 +67,7 @@ class Law:
         before = [where.before, where.weights[:, None]]
         sampled = None
         if where.places is not None:
-            sampling = (among or donors).sampling
+            sampling = (rows_of or donors).sampling
             sampled = sampling.places[where.places]
             before.append(sampling.survey.rows.endog[sampled])
         order = np.argsort(curve.row_keys(*before), kind="stable")
@@ -104,7 +107,7 @@ class Influence(NamedTuple):
 
 
 class Cloud:
-    """`values` (d, N) are the points' outcomes before clipping, and `weights` (N,) sum to one.
+    """`values` (d, N) are the points' continuous outcomes, and `weights` (N,) sum to one.
 
     The points run through the first donor's partners, then the second's, and so on.
     """
@@ -114,11 +117,14 @@ class Cloud:
         self.law = law
         self.donors = donors
         self.outcomes = donors.fitted.design.outcomes
+        self._beside: dict[int, list[Array]] = {}
         n = len(donors.endog)
         targets = law.population
         if targets is None:
             self._pairs = pairing.pair(n, np.ones(1), np.zeros(1), 1, law.start, 1)
-            self._block_terms = np.eye(1, donors.rows.varying.shape[1])
+            self._block_terms = np.ones((1, 1))
+            shares = donors.rows.shares * (1.0 if law.among is None else law.among)
+            self._terms = shares[:, None] / shares.sum()
             self.values = np.ascontiguousarray(donors.endog.T)
         else:
             terms = targets.varying.shape[1]
@@ -127,29 +133,63 @@ class Cloud:
             )
             reserve(8 * self._pairs.partners.size * (len(self.outcomes) + 8))
             self._block_terms = self._pairs.block_means(targets.balanced)
+            self._terms = donors.weighted_terms
             self._stretch = donors.short_groups.stretch(targets)
-            moved = donors.moved(targets, self._pairs.partners, self._stretch)
+            # The law of a few given rows is exactly the mixture of each one's own.
+            self._is_mixture = self._pairs.is_full and targets.sampled is None
+            moved = donors.moved(targets, self._pairs.partners, self._stretch, self._is_mixture)
             self.values = moved.reshape(len(self.outcomes), -1)
-        self.weights = self._positive(self._balanced(donors.weighted_terms) * self._pairs.shares)
+        self.weights = self._positive(self._signed())
 
     def _balanced(self, weighted_terms: Array) -> Array:
         """Each donor's weight within each block, (n, k)."""
         return weighted_terms @ self._block_terms.T
 
+    def _signed(self) -> Array:
+        """The points' weights before they are made positive."""
+        return (self._terms @ (self._block_terms.T * self._pairs.shares)).ravel()
+
     def _positive(self, signed: Array) -> Array:
-        weights = curve.without_rounding(signed.ravel())
+        weights = curve.without_rounding(signed)
         if weights.min() >= 0:
             return weights
-        return curve.made_positive(weights, curve.along_a_curve(self.values, self.donors.axes))
+        if not self._is_mixture:
+            return curve.made_positive(weights, self._order(self.values))
+        shares = self._pairs.shares
+        for block, share in enumerate(shares):
+            own = slice(block, None, len(shares))
+            order = self._order(self.values[:, own])
+            weights[own] = share * curve.made_positive(weights[own] / share, order)
+        return weights
 
-    def columns(self, values: Array | None = None) -> dict[str, Array]:
-        """Each outcome at the points, or at other `values` of them, within the law's bounds."""
-        values = self.values if values is None else values
-        return {name: self.column(k, values[k]) for k, name in enumerate(self.outcomes)}
+    def _order(self, values: Array) -> Array:
+        return curve.along_a_curve(values, self.donors.axes)
 
-    def column(self, outcome: int, values: Array) -> Array:
-        bounds = self.law.bounds
-        return values if bounds is None else np.clip(values, *bounds[:, outcome])
+    @cached_property
+    def columns(self) -> dict[str, Array]:
+        """Each outcome at the points, as it is recorded and within the law's bounds."""
+        return self._columns(self.values, self.donors.untied.recordings)
+
+    def _columns(self, values: Array, recordings: dict[int, Recording]) -> dict[str, Array]:
+        named = enumerate(self.outcomes)
+        return {name: self._column(k, values[k], recordings) for k, name in named}
+
+    def _column(self, k: int, values: Array, recordings: dict[int, Recording]) -> Array:
+        values = recordings[k](values) if k in recordings else values
+        return values if self.law.bounds is None else np.clip(values, *self.law.bounds[:, k])
+
+    def beside(self, k: int) -> list[dict[str, Array]]:
+        """`columns`, with every point moved a `step` up one continuous outcome, and a step down."""
+        if k not in self._beside:
+            moved = (self.values[k] + move for move in (self.step[k], -self.step[k]))
+            self._beside[k] = [
+                self._column(k, each, self.donors.untied.recordings) for each in moved
+            ]
+        return [self.columns | {self.outcomes[k]: each} for each in self._beside[k]]
+
+    def _points(self, chosen: Array) -> Array:
+        columns = self._columns(self.values[:, chosen], self.donors.untied.recordings)
+        return np.column_stack(list(columns.values()))
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Independent draws of the outcomes, (size, d)."""
@@ -160,17 +200,17 @@ class Cloud:
         kept = np.flatnonzero(self.weights)
         if len(kept) > size:
             return self._points_at((np.arange(size) + 0.5) / size), np.full(size, 1 / size)
-        return np.column_stack([*self.columns(self.values[:, kept]).values()]), self.weights[kept]
+        return self._points(kept), self.weights[kept]
 
     def _points_at(self, levels: Array) -> Array:
         cumulative = np.cumsum(self.weights)
         chosen = np.searchsorted(cumulative, levels * cumulative[-1], side="right")
-        return np.column_stack([*self.columns(self.values[:, chosen]).values()])
+        return self._points(chosen)
 
     @cached_property
     def effective_rows(self) -> float:
         """How many rows of equal weight would tell as much about the distribution's shape."""
-        return effective_size(self.donors.weighted_terms @ (self._pairs.shares @ self._block_terms))
+        return effective_size(self._terms @ (self._pairs.shares @ self._block_terms))
 
     # What the delta method needs
 
@@ -192,7 +232,7 @@ class Cloud:
         """The donors' weighted terms for each way of summing influences, (ways, n, p)."""
         donors = self.donors
         if self.law.population is None:
-            return np.multiply.outer(donors.sampling.survey.factors, donors.weighted_terms)
+            return np.multiply.outer(donors.sampling.survey.factors, self._terms)
         return donors.corrected_terms
 
     def row_influence(self, influence: Influence) -> tuple[list[Array], Array]:
@@ -213,7 +253,7 @@ class Cloud:
         by_partner = np.zeros((pairs.blocks.shape[1] * has_partners, count))
         bins = np.zeros(0, np.int32) if influence.bins is None else influence.bins
         partners = pairs.partners if has_partners else np.zeros((0, 0), np.int32)
-        weights = donors.weighted_terms, ways, self._block_terms, pairs.shares
+        weights = self._terms, ways, self._block_terms, pairs.shares
         _add_up(influence.values, bins, partners, *weights, by_block, by_donor, by_partner)
 
         # A donor's influence is about each block's mean, whose own error is the population's.
@@ -232,14 +272,46 @@ class Cloud:
 
     def block_totals(self, influence: Influence) -> Array:
         """The weighted sum of the influence over each block's points, (k, statistics)."""
-        blocks = len(self._pairs.shares)
-        amounts = self.weights * influence.values
-        if influence.bins is None:
-            return amounts.reshape(-1, blocks).sum(axis=0)[:, None]
-        count = len(influence.by_bin)
-        places = influence.bins.reshape(-1, blocks) + count * np.arange(blocks)
-        totals = np.bincount(places.ravel(), amounts, blocks * count)
-        return totals.reshape(blocks, count) @ influence.by_bin
+        blocks = np.arange(len(self._pairs.shares))
+        return self._totals(influence, self.weights, blocks[None], len(blocks))
+
+    def latent_totals(self, k: int, influence: Influence) -> Array:
+        """Sums whose slopes, as the points move along an outcome with a mass, are those in each
+        donor's latent value, and below them those in each of `LatentError.nodes`.
+
+        A point that has not moved keeps its recorded value, whatever its latent one.
+        """
+        weights, scaled, nodes = self._latent_points[k]
+        each = np.arange(len(nodes))[:, None]
+        by_donor = self._totals(influence, scaled, each, len(each))
+        by_node = self._totals(influence, weights, nodes, len(self.donors.untied.errors[k].nodes))
+        return np.vstack([by_donor, -by_node])
+
+    @cached_property
+    def _latent_points(self) -> dict[int, tuple[Array, Array, Array]]:
+        """By outcome: the moved points' weights, those times their `_scaling`, and their nodes."""
+        found = {}
+        for k, error in self.donors.untied.errors.items():
+            values = self.values[k].reshape(self._pairs.partners.shape)
+            weights = self._signed() * (values != self.donors.endog[:, [k]]).ravel()
+            found[k] = weights, weights * self._scaling(k).ravel(), error.node_of(values)
+        return found
+
+    def _scaling(self, k: int) -> Array:
+        """What a donor's residual is multiplied by as it is moved to each block, (n, k)."""
+        targets = self.law.population
+        assert targets is not None
+        spreads = self._pairs.block_means(targets.spreads)[:, k]
+        return np.outer(self._stretch[:, k] / self.donors.rows.spreads[:, k], spreads)
+
+    def _totals(self, influence: Influence, weights: Array, labels: Array, count: int) -> Array:
+        """Weighted sums of the influence by the points' `labels`, which broadcast to (n, k)."""
+        bins = len(influence.by_bin)
+        places = np.broadcast_to(labels * bins, self._pairs.partners.shape).ravel()
+        if influence.bins is not None:
+            places = places + influence.bins
+        totals = np.bincount(places, weights * influence.values, count * bins)
+        return totals.reshape(count, bins) @ influence.by_bin
 
     @cached_property
     def location_map(self) -> Array:
@@ -260,8 +332,10 @@ class Cloud:
 
     # What a draw needs
 
-    def drawn(self, row_weights: Array, way: int, location: Array | None) -> tuple[Array, Array]:
-        """`values` and `weights`, with the surveyed rows reweighted and the coefficients moved.
+    def drawn(
+        self, row_weights: Array, way: int, location: Array | None
+    ) -> tuple[dict[str, Array], Array]:
+        """`columns` and `weights`, with the surveyed rows reweighted and the coefficients moved.
 
         `location` (terms, d) is the change in the coefficients. The weights change as their
         influence says.
@@ -270,7 +344,7 @@ class Cloud:
         targets = self.law.population
         pairs = self._pairs
         changes = row_weights[donors.rows.sampled, None] - 1
-        weights = self._balanced(donors.weighted_terms)
+        weights = self._balanced(self._terms)
         change = self._balanced(self._ways[way] * changes)
         weights += change - weights * change.sum(axis=0)
         if targets is None or targets.sampled is None:
@@ -280,18 +354,29 @@ class Cloud:
         else:
             of_partners = row_weights[targets.sampled][pairs.partners] - 1
             weights += donors.rows.shares[:, None] * of_partners
-        weights = curve.made_positive(weights.ravel() / weights.sum(), self._order)
-        if location is None:
-            return self.values, weights
-        moves = np.einsum("kbt,tk->kb", self.location_map, location)
-        if self.law.effects is not None:
-            moves += ((row_weights[donors.sampling.places] - 1) @ self.law.effects)[:, None]
-        values = self.values.reshape(len(moves), len(changes), -1) + moves[:, None]
-        return values.reshape(len(moves), -1), weights
+        weights = curve.made_positive(weights.ravel() / weights.sum(), self._drawn_order)
+        recordings = donors.untied.recordings
+        values = self.values.reshape(len(self.values), len(changes), -1)
+        latent = donors.untied.latent
+        if latent is not None and targets is not None:
+            other = latent.reweighted(row_weights[donors.sampling.places[donors.untied.order]])
+            recordings = recordings | {k: each.recording for k, each in other.outcomes.items()}
+            moves = other.values - latent.values
+            values = values + [
+                moves[donors.in_latent, k, None] * self._scaling(k) for k in range(len(values))
+            ]
+            if location is not None:
+                location = location + latent.coefficients(moves)
+        if location is not None:
+            moves = np.einsum("kbt,tk->kb", self.location_map, location)
+            if self.law.effects is not None:
+                moves += ((row_weights[donors.sampling.places] - 1) @ self.law.effects)[:, None]
+            values = values + moves[:, None]
+        return self._columns(values.reshape(len(values), -1), recordings), weights
 
     @cached_property
-    def _order(self) -> Array:
-        return curve.along_a_curve(self.values, self.donors.axes)
+    def _drawn_order(self) -> Array:
+        return self._order(self.values)
 
 
 @kernel

@@ -90,11 +90,7 @@ class Combination:
         outcome q
         y1      0.1       0.1      0.1
         """
-        levels = np.ravel(np.asarray(q, dtype=object))
-        levels = np.array([_options.probability("q", level) for level in levels])
-        if not len(levels):
-            raise InputError("q is empty. Give one or more probabilities, such as [0.1, 0.5, 0.9].")
-        statistic = statistics.Quantiles(self._variables(of), levels)
+        statistic = statistics.Quantiles(self._variables(of), read_levels(q))
         return self._statistic(statistic, given, alpha, _options.flag("bands", bands))
 
     def mean(
@@ -268,19 +264,25 @@ class Combination:
         alpha = _options.probability("alpha", alpha)
         has_bands = _options.flag("bands", bands)
         found = list(self._estimates(lambda cloud: statistic.estimate(cloud, condition)))
-        return self._table(iter(found), statistic, alpha, has_bands)
+        return _warned(self._table(iter(found), statistic, alpha, has_bands))
 
     def _variables(self, of: Any) -> list[Expression]:
         return [Expression.read(each, "of") for each in (self._outcomes if of is None else [of])]
 
     def _statistic(
-        self, statistic: Statistic, given: Any, alpha: float, bands: bool = False
+        self,
+        statistic: Statistic,
+        given: Any,
+        alpha: float,
+        bands: bool = False,
+        warns: bool = True,
     ) -> pd.DataFrame:
         condition = _condition(given)
         found = self._estimates(
             lambda cloud: estimates.by_delta_method(cloud, statistic, condition)
         )
-        return self._table(found, statistic, _options.probability("alpha", alpha), bands)
+        table = self._table(found, statistic, _options.probability("alpha", alpha), bands)
+        return _warned(table) if warns else table
 
     def _estimates(self, of_cloud: Callable[[Cloud], Groups]) -> Iterator[list[Groups]]:
         """Those of each part's laws. A law that several parts hold is evaluated once."""
@@ -331,19 +333,27 @@ class Combination:
                 blocks.append(differences.inference(sides, dof, alpha, widest, bands))
         columns = intervals.columns(bands)
         table = pd.DataFrame(np.vstack(blocks), under(self._labels, index), columns)
-        table.attrs["notes"] = self._warn(cautions)
+        table.attrs["notes"] = [self._where(text, count) for text, count in cautions.items()]
         return table
-
-    def _warn(self, cautions: Counter[str]) -> list[str]:
-        """Warn of each caution, which holds for so many of the parts, and return the texts."""
-        notes = [self._where(text, count) for text, count in cautions.items()]
-        for note in notes:
-            warn(note)
-        return notes
 
     def _where(self, caution: str, count: int) -> str:
         """A caution that holds for `count` of the parts."""
         return caution
+
+
+def read_levels(q: Any) -> Array:
+    """A user's probabilities for quantiles."""
+    levels = np.ravel(np.asarray(q, dtype=object))
+    levels = np.array([_options.probability("q", level) for level in levels])
+    if not len(levels):
+        raise InputError("q is empty. Give one or more probabilities, such as [0.1, 0.5, 0.9].")
+    return levels
+
+
+def _warned(table: pd.DataFrame) -> pd.DataFrame:
+    for note in table.attrs["notes"]:
+        warn(note)
+    return table
 
 
 def cautions_of(part: Part) -> list[str]:

@@ -64,7 +64,7 @@ class Decomposition(Combination):
         base, other = (Donors(fit, survey, own) for fit, own in zip(fits, places, strict=True))
 
         def law(donors: Donors, among: Donors) -> Law:
-            return Law.at(donors, where.read(among.fitted, "overall"), start=start, among=among)
+            return Law.at(donors, where.read(among.fitted, "overall"), start=start, rows_of=among)
 
         of_base = law(base, base)
         counterfactual = law(base, other)

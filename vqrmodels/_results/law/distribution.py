@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _options, _tables
-from vqrmodels._errors import InputError, check_choice
+from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import draws, observed, report
@@ -19,6 +19,7 @@ from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.combination import Combination, Part, cautions_of, under
 from vqrmodels._results.law.donors import donors_of
 from vqrmodels._results.law.expressions import ExpressionLike
+from vqrmodels._results.law.pairing import FIRST_START
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, ArrayLike, DataLike, PointLike, SeedLike
 
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_SUMMARISED = 20  # rows
-FIRST_START = np.random.default_rng(0).random()
-"""What the default seed decides of the pairs."""
 
 
 class DistributionMethods:
@@ -170,7 +169,8 @@ class DistributionMethods:
         pandas.DataFrame
             By (statistic, outcome): `fitted`, `observed`, their `difference`, its `std_err`, and
             the `pvalue` of no difference. The statistics are quantiles, standard deviations,
-            correlations, and the share at or beyond any bound that holds a point mass.
+            correlations, and the share on each point mass. That share is also given for the
+            lower and the upper half of the rows, by the outcome's fitted centre.
 
         Examples
         --------
@@ -186,11 +186,7 @@ class DistributionMethods:
                      y2          0.9       0.9
         corr         y1, y2      0.1       0.1
         """
-        return observed.table(self._beside_observed(), q)
-
-    def _beside_observed(self) -> Combination:
-        ((_, law),) = self.distribution("overall")._parts[0]
-        return observed.beside_observed(law)
+        return observed.table(self._fitted, q)
 
 
 def distribution_at(
@@ -288,7 +284,9 @@ class Distribution(Combination):
         size = _options.count("size", size, 1)
         laws = [part[0][1] if part else None for part in self._parts]
         values = draws.of_each(laws, len(self._outcomes), size, _options.generator(seed))
-        self._warn(Counter(text for part in self._parts for text in cautions_of(part)))
+        cautions = Counter(text for part in self._parts for text in cautions_of(part))
+        for text, count in cautions.items():
+            warn(self._where(text, count))
         index = under(
             self._labels, pd.RangeIndex(size, name=None if self._labels is None else "draw")
         )

@@ -7,6 +7,10 @@ Donor j keeps its rank U_j, as in Machado and Mata (2005). At the covariates x i
 U_j is the donor's grid point, held within the ranks that the grid resolves, since the fit's tails
 beyond them are noisy. What that leaves of the donor's residual is carried over, and is scaled by
 the two rows' overall spreads s. So the moved donors have the data's tails on any grid.
+
+The fit is pulled towards each donor: by its leverage at its own covariates, and by its weight at x.
+The move would shrink the donor's distance from the centre by the difference, so that is restored.
+Across a population, the noise in the rows' fitted centres makes up for it instead.
 """
 
 from __future__ import annotations
@@ -16,7 +20,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
+from scipy.sparse.linalg import LinearOperator, cg
 
 from vqrmodels._errors import InputError
 from vqrmodels._fit.ordering import order_of_outcomes
@@ -28,16 +33,19 @@ from vqrmodels._results.law.curve import along_a_curve, row_keys
 from vqrmodels._results.law.population import Population
 from vqrmodels._results.law.sampling import Sampling, Survey
 from vqrmodels._results.law.short_groups import ShortGroups
+from vqrmodels._results.law.untied import Untied
 from vqrmodels._results.notes.extrapolation import resolved_range
 from vqrmodels._runtime.compiled import kernel, map_blocks
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array, Matrix
 
 _LEAST_SPREAD = 0.25  # of the mean row's
+_MOST_PULL = 0.25
 _ROUNDING = 1e-7  # of the usual residual. A smaller move is none, so that a row keeps its values
 # A row is far out past this share of a column's range, or this multiple of the highest leverage.
 _FAR_RANGE = 0.25
 _FAR_LEVERAGE = 2.0
+_MOST_STEPS = 100  # of conjugate gradients, for weights that need not be exact
 
 
 @once_per_fit
@@ -58,7 +66,9 @@ class Donors:
 
     Attributes
     ----------
-    endog, exog : their outcomes and design rows.
+    untied : the way between their recorded outcomes and continuous ones.
+    fitted, endog : the fit of the continuous outcomes, and their values.
+    exog : their design rows.
     rows : their covariates.
     unit : (d,) the size of each outcome's noise.
     axes : the order in which the outcomes' bits are interleaved along a curve.
@@ -67,11 +77,12 @@ class Donors:
     def __init__(
         self, fitted: Fitted, survey: Survey | None = None, places: Array | None = None
     ) -> None:
-        sample = fitted.spec.rows("distribution()")
+        self._given = fitted
         data = fitted.spec.data("distribution()").positive()
-        endog = sample.endog[sample.counted]
-        self.fitted = fitted
-        self.axes = order_of_outcomes(fitted.design, sample)
+        self.axes = order_of_outcomes(fitted.design, fitted.spec.rows("distribution()"))
+        self.untied = Untied(fitted, self.axes)
+        self.fitted = fitted = self.untied.fitted
+        endog = self.untied.endog
         self._table, self._spread_slopes = _slopes(fitted)
 
         residuals = endog - fitted.map.predict(fitted.grid.law.centre[None], data.exog)
@@ -85,7 +96,7 @@ class Donors:
         places = np.arange(len(endog)) if places is None else places
         survey = survey or Survey(data, fitted.inference)
         self.sampling = Sampling(fitted, survey, places)
-        self._order = order
+        self.order = order
         self._find_moves(exog, data.weights[order] / data.weights.sum())
         columns = fitted.solution.coordinates.terms.columns(exog)
         low, high = columns.min(axis=0), columns.max(axis=0)
@@ -99,7 +110,7 @@ class Donors:
         self._rest -= self.short_groups.offsets / self.rows.spreads
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Donors, (self.fitted, self.sampling.survey, self.sampling.places)
+        return Donors, (self._given, self.sampling.survey, self.sampling.places)
 
     def _find_moves(self, exog: Matrix, shares: Array) -> None:
         """Each donor's coefficients, (n, d, p), and the rest of its residual over its spread.
@@ -121,6 +132,10 @@ class Donors:
         self._mean_rest = shares @ np.clip(rest, -10 * self.unit, 10 * self.unit)
         self._slopes_at_ranks = table - self._mean_slopes
         self._which_rank = which
+        # A pull moves a quantile by (u - 1/2) / density, which in a tail exceeds its distance.
+        u = np.clip(grid.law.marginal_cdf(ranks[firsts]), 0.01, 0.99)
+        z = special.ndtri(u)
+        self._tail_pulls = self.unit * ((u - 0.5) * np.sqrt(2 * np.pi) * np.exp(z**2 / 2) - z)
         self._rest = rest - self._mean_rest
 
     def _spreads(self, x: Array) -> Array:
@@ -156,19 +171,31 @@ class Donors:
             x, balanced, terms, centres, spreads, is_far, row_keys(exog), weights, sampled
         )
 
-    def moved(self, targets: Population, partners: Array, stretch: Array) -> Array:
+    def moved(self, targets: Population, partners: Array, stretch: Array, singly: bool) -> Array:
         """The outcomes of each donor at each of its `partners` among the targets, (d, n, k).
 
-        `stretch` (n, d) multiplies a donor's distance from the centre.
+        `stretch` (n, d) multiplies a donor's distance from the centre. `singly` says that each
+        target counts as one unit, and not as part of a population.
         """
-        table = self._slopes_at_ranks
         values = np.empty((len(self.unit), *partners.shape))
-        there = targets.varying, targets.centres, targets.spreads
+        donors = (
+            self.endog,
+            self._which_rank,
+            self._rest,
+            stretch,
+            self.weighted_terms,
+            self._own_weights,
+        )
+        there = targets.varying, targets.balanced, targets.centres, targets.spreads
+
+        x = targets.varying
+        between = targets.shares @ np.einsum("ij,ij->i", x, x) - np.sum((targets.shares @ x) ** 2)
+        restored = 1.0 if singly else max(1 - between / max(x.shape[1] - 1, 1), 0.0)
+        shared = self._slopes_at_ranks, self._tail_pulls, restored, _ROUNDING * self.unit
 
         def move(part: slice) -> None:
-            donor = self.endog[part], self._which_rank[part], self._rest[part], stretch[part]
             chosen = np.ascontiguousarray(partners[part])
-            _move(*donor, table, chosen, *there, _ROUNDING * self.unit, part.start, values)
+            _move(*[each[part] for each in donors], chosen, *there, *shared, part.start, values)
 
         for _ in map_blocks(move, len(partners), chunk_length(partners.shape[1], in_cache=True)):
             pass
@@ -178,6 +205,11 @@ class Donors:
     def weighted_terms(self) -> Array:
         """The donors' weights for a row are these times its `Population.balanced`."""
         return self.rows.varying * self.rows.shares[:, None]
+
+    @cached_property
+    def _own_weights(self) -> Array:
+        """Each donor's weight for its own covariates: its leverage."""
+        return np.einsum("ij,ij->i", self.weighted_terms, self.rows.balanced)
 
     @cached_property
     def corrected_terms(self) -> Array:
@@ -190,21 +222,30 @@ class Donors:
             factor = self.sampling.survey.factors[0] if inference.maxlags else 1.0
             return factor * (self.weighted_terms * inflation(leverage.of_rows(1.0))[:, None])[None]
         ways = inference.units(len(rows))
-        changes = np.array([leverage.cluster_adjustment(way[self._order]) for way in ways])
+        changes = np.array([leverage.cluster_adjustment(way[self.order]) for way in ways])
         return self.weighted_terms + changes[:, :, : rows.varying.shape[1]] * rows.shares[:, None]
 
-    def weights_on(self, terms: Array) -> Array:
-        """Least squares' weights for a combination of the terms; near enough with fixed effects."""
-        rows = self.rows
-        if sparse.issparse(rows.terms):
-            first = self.fitted.solution.coordinates.space.dense
-            levels = np.maximum(self._mean_terms[first:], np.finfo(float).tiny)
-            terms = np.r_[terms[:first], terms[first:] / levels - terms[0]]
-        return rows.shares * (rows.terms @ terms)
+    def weights_on(self, combination: Array) -> Array:
+        """The donors' weights in least squares' estimate of a combination of all the terms."""
+        terms = self.rows.terms
+        shares = self.rows.shares
+        if sparse.issparse(terms):  # else they are orthonormal
+            gram = LinearOperator(
+                [len(combination)] * 2, lambda b: terms.T @ (shares * (terms @ b))
+            )
+            jacobi = sparse.diags(1 / np.maximum((terms * terms).T @ shares, 1e-12))
+            combination = cg(gram, combination, rtol=1e-6, maxiter=_MOST_STEPS, M=jacobi)[0]
+        return shares * (terms @ combination)
+
+    def recorded(self, values: Array) -> list[Array]:
+        """Each outcome as it is recorded, from its row of continuous `values`."""
+        recordings = self.untied.recordings
+        return [recordings[k](own) if k in recordings else own for k, own in enumerate(values)]
 
     @cached_property
-    def _mean_terms(self) -> Array:
-        return self.rows.mean_terms
+    def in_latent(self) -> Array:
+        """Each donor's place among the rows of `Untied.latent`."""
+        return np.argsort(self.untied.order)[self.order]
 
 
 def _slopes(fitted: Fitted) -> tuple[Array, Array]:
@@ -231,11 +272,16 @@ def _move(
     which: Array,
     rest: Array,
     stretch: Array,
-    table: Array,
+    weighted_terms: Array,
+    own_weights: Array,
     partners: Array,
     x: Array,
+    balanced: Array,
     centres: Array,
     spreads: Array,
+    table: Array,
+    tail_pulls: Array,
+    restored: float,
     rounding: Array,
     first: int,
     values: Array,
@@ -244,10 +290,15 @@ def _move(
         slopes = table[which[j]]
         for block in range(partners.shape[1]):
             i = partners[j, block]
+            pull = own_weights[j]
+            for term in range(x.shape[1]):
+                pull -= weighted_terms[j, term] * balanced[i, term]
+            pull = restored * min(max(pull, 0.0), _MOST_PULL)
             for k in range(endog.shape[1]):
                 distance = rest[j, k] * spreads[i, k]
                 for term in range(x.shape[1]):
                     distance += slopes[k, term] * x[i, term]
+                distance += pull * (distance + tail_pulls[which[j], k] * spreads[i, k])
                 value = centres[i, k] + stretch[j, k] * distance
                 stays = abs(value - endog[j, k]) < rounding[k]
                 values[k, first + j, block] = endog[j, k] if stays else value

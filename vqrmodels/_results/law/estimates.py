@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,14 @@ import pandas as pd
 from vqrmodels._errors import InputError
 from vqrmodels._results.law.cloud import Cloud, Influence
 from vqrmodels._results.law.expressions import Expression, name_of
+from vqrmodels._results.law.latent_error import influence_of
 from vqrmodels._results.law.links import SYMMETRIC, Link
 from vqrmodels._results.law.sampling import Roots, variances_of
 from vqrmodels._results.law.statistics import Linearised, Statistic
 from vqrmodels._types import Array
+
+Slope: TypeAlias = Callable[[Callable[[Influence], Array]], Array]
+"""From a way to sum an influence over the points, the sums' slopes as the points move."""
 
 _DRAWN_PARTNERS = 25  # fewer would inflate the variance over draws by more than a few percent
 
@@ -69,9 +73,8 @@ class _Points:
         self._cloud = cloud
         self._variables = statistic.variables
         self._given = given
-        self._columns = cloud.columns()
-        self._values = [variable(self._columns) for variable in self._variables]
-        self._condition = None if given is None else given(self._columns)
+        self._values = [variable(cloud.columns) for variable in self._variables]
+        self._condition = None if given is None else given(cloud.columns)
         self.chance = 1.0
         self.weights = cloud.weights
         if self._condition is not None:
@@ -87,8 +90,8 @@ class _Points:
             if (share := self.weights @ ~is_finite) > 0:
                 raise InputError(
                     f"{self._variables[k].label!r} is not finite on {share:.2%} of the "
-                    "distribution. A fitted outcome can cross a bound such as zero: pass bounds= "
-                    "to distribution(), or leave that part out with given=."
+                    "distribution. A continuous outcome can cross a bound such as zero: pass "
+                    "bounds= to distribution(), or leave that part out with given=."
                 )
             self._values[k] = np.where(is_finite, values, values[np.argmax(self.weights)])
         return self._values
@@ -99,54 +102,72 @@ class _Points:
         sampling = cloud.donors.sampling
         values = [self._values[k] for k in each.uses]
         direct, noise = cloud.row_influence(self._within(each.influence(*values), self._condition))
+        has_masses = cloud.law.population is not None and cloud.donors.untied.errors
+        masses = list(cloud.donors.untied.errors) if has_masses else []
+        outcomes = range(len(cloud.outcomes)) if cloud.has_shifts else masses
+        slopes = {k: self._slopes(each, k) for k in outcomes}
         by_location = None
         if cloud.has_shifts:
-            slopes = np.array([self._slopes(each, k) for k in range(len(cloud.outcomes))])
-            by_location = np.einsum("kbq,kbt->qtk", slopes, cloud.location_map)
+            by_block = np.array([slope(cloud.block_totals) for slope in slopes.values()])
+            by_location = np.einsum("kbq,kbt->qtk", by_block, cloud.location_map)
             for total in [] if cloud.law.effects is None else direct:
-                total[sampling.places] += cloud.law.effects @ slopes.sum(axis=1)
+                total[sampling.places] += cloud.law.effects @ by_block.sum(axis=1)
+        if masses:
+            influence = self._through_latent({k: slopes[k] for k in masses}, by_location)
+            for total in direct:
+                total[sampling.places[cloud.donors.untied.order]] += influence
         return sampling.roots(direct, by_location), noise
+
+    def _through_latent(self, slopes: dict[int, Slope], by_location: Array | None) -> Array:
+        """The rows' influence through the latent outcomes, in the order of those."""
+        donors = self._cloud.donors
+        by_place = {}
+        by_node = {}
+        for k, slope in slopes.items():
+            totals = slope(partial(self._cloud.latent_totals, k))
+            by_donor, by_node[k] = np.split(totals, [len(donors.endog)])
+            if (
+                by_location is not None
+            ):  # the shifts follow the latent values as least squares' would
+                by_donor += np.column_stack([*map(donors.weights_on, by_location[:, :, k])])
+            by_place[k] = np.empty(by_donor.shape)
+            by_place[k][donors.in_latent] = by_donor
+        return influence_of(donors.untied.errors, by_place, by_node)
 
     def _within(self, influence: Influence, condition: Array | None) -> Influence:
         if condition is None:
             return influence
         return influence._replace(values=influence.values * condition / self.chance)
 
-    def _slopes(self, each: Linearised, outcome: int) -> Array:
-        """The statistics' derivatives as each block's points move along an outcome, (k, q).
-
-        They are central differences. Where the influence function has steps, as an event's has, a
-        difference acts as a uniform kernel.
+    def _slopes(self, each: Linearised, outcome: int) -> Slope:
+        """By central differences along an outcome. Where the influence function has steps, as an
+        event's has, a difference acts as a uniform kernel.
         """
         cloud = self._cloud
-        name = cloud.outcomes[outcome]
-        step = cloud.step[outcome]
-        involved = [self._variables[k] for k in each.uses] + [self._given] * bool(self._given)
-        if not any(one and one.may_use(name, cloud.outcomes) for one in involved):
-            return np.zeros((cloud.location_map.shape[1], np.size(each.estimates)))
+        values = []
         sides = []
-        for move in (step, -step):
-            columns = self._columns | {name: cloud.column(outcome, cloud.values[outcome] + move)}
-            values = [self._beside(k, columns) for k in each.uses]
+        for columns in cloud.beside(outcome):
+            values.append([self._beside(k, columns, cloud.outcomes[outcome]) for k in each.uses])
             condition = None if self._given is None else self._given(columns)
-            sides.append((values[0], self._within(each.influence(*values), condition)))
-        (upper, above), (lower, below) = sides
-        slopes = (cloud.block_totals(above) - cloud.block_totals(below)) / (2 * step)
-        if above.bins is None:
-            return slopes
+            sides.append(self._within(each.influence(*values[-1]), condition))
+        above, below = sides
+        width = np.full(np.size(each.estimates), 2 * cloud.step[outcome])
+        if above.bins is not None:
+            # A quantile's link has its own estimate of the density. Take out the kernel's, so that
+            # a shift of all the points moves a quantile by exactly as much.
+            rise = values[0][0] - values[1][0]
+            slowness = np.divide(1.0, rise, out=np.zeros(len(rise)), where=rise != 0)
+            upper, lower = (
+                cloud.block_totals(s._replace(values=s.values * slowness)) for s in sides
+            )
+            ratio = np.sum(upper - lower, axis=0) * each.link.slopes
+            width *= np.where((ratio > 0) & ~each.link.is_tied(width), ratio, 1.0)
+        return lambda totals: (totals(above) - totals(below)) / width
 
-        # A quantile's link has its own estimate of the density. Take out the kernel's, so that a
-        # shift of all the points moves a quantile by exactly as much.
-        speed = np.divide(1.0, upper - lower, out=np.zeros(len(upper)), where=upper != lower)
-        crossed = [
-            cloud.block_totals(side._replace(values=side.values * speed)) for side in (above, below)
-        ]
-        ratio = np.sum(crossed[0] - crossed[1], axis=0) * each.link.slopes
-        is_smooth = (ratio > 0) & ~each.link.is_tied(np.atleast_1d(each.estimates))
-        return slopes / np.where(is_smooth, ratio, 1.0)
-
-    def _beside(self, k: int, columns: dict[str, Array]) -> Array:
+    def _beside(self, k: int, columns: dict[str, Array], moved: str) -> Array:
         """A variable at moved points. Where it has no value there, it keeps the point's."""
+        if not self._variables[k].may_use(moved, self._cloud.outcomes):
+            return self._values[k]
         values = self._variables[k](columns)
         return np.where(np.isfinite(values), values, self._values[k])
 
@@ -189,7 +210,7 @@ class UserStatistic:
     def estimate(self, cloud: Cloud, given: Expression | None) -> list[Estimate]:
         """With errors from its value in each draw, since nothing is known of its derivatives."""
         law = cloud.law
-        values = self._value(cloud, cloud.values, cloud.weights, given)
+        values = self._value(cloud.columns, cloud.weights, given)
         if values is None:
             assert given is not None
             return [_never(given, len(self.index))]
@@ -199,7 +220,7 @@ class UserStatistic:
         sampling = law.donors.sampling
         by_way = []
         for draws in sampling.draws(cloud.has_shifts):
-            found = (self._value(cloud, *cloud.drawn(*draw), given) for draw in draws)
+            found = (self._value(*cloud.drawn(*draw), given) for draw in draws)
             by_way.append(np.array([values * np.nan if each is None else each for each in found]))
         if not all(np.isfinite(each).all() for each in by_way):
             caution = (
@@ -210,9 +231,8 @@ class UserStatistic:
         return [Estimate(values, sampling.roots_of_draws(by_way))]
 
     def _value(
-        self, cloud: Cloud, values: Array, weights: Array, given: Expression | None
+        self, columns: dict[str, Array], weights: Array, given: Expression | None
     ) -> Array | None:
-        columns = cloud.columns(values)
         kept = weights > 0 if given is None else (weights > 0) & (given(columns) > 0)
         if not kept.any():
             return None

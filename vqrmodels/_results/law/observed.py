@@ -2,30 +2,41 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from vqrmodels._errors import VQRWarning
+from vqrmodels._fit.point_masses import heavy_values
+from vqrmodels._fit.scale import distinct
+from vqrmodels._numerics.quantiles import weighted_median
+from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.combination import Combination
-from vqrmodels._results.law.expressions import ExpressionLike
+from vqrmodels._results.law.donors import donors_of
+from vqrmodels._results.law.expressions import Expression
+from vqrmodels._results.law.statistics import Probability
+from vqrmodels._types import Array
 
 
-def beside_observed(overall: Law) -> Combination:
-    """Three parts: the fitted law, the data's, and their difference."""
-    data = Law(overall.donors)
-    parts = [[(1.0, overall)], [(1.0, data)], [(1.0, overall), (-1.0, data)]]
-    labels = pd.Index(["fitted", "observed", "difference"], name="part")
-    return Combination(parts, labels, [overall.donors.fitted])
+def beside_observed(fitted: Fitted, chosen: Array | None = None) -> Combination:
+    """Three parts: the fitted law, the data's, and their difference.
+
+    They are over all the rows of positive weight, or over those that the mask `chosen` selects.
+    """
+    donors = donors_of(fitted)
+    rows = where.read(fitted, "overall")
+    law = Law.at(donors, rows if chosen is None else rows.take(np.flatnonzero(chosen)))
+    data = Law(donors, among=None if chosen is None else chosen[donors.order])
+    parts = [[(1.0, law)], [(1.0, data)], [(1.0, law), (-1.0, data)]]
+    return Combination(parts, pd.Index(["fitted", "observed", "difference"], name="part"), [fitted])
 
 
-def table(comparison: Combination, q: float | Sequence[float]) -> pd.DataFrame:
+def table(fitted: Fitted, q: float | Sequence[float]) -> pd.DataFrame:
     """See `VQRResults.compare_observed`."""
-    fitted = comparison._fits[0]
+    comparison = beside_observed(fitted)
     quantiles = comparison.quantile(q)
     keys = quantiles.index[: len(quantiles) // 3]
     blocks = [_wide(quantiles, [(f"quantile {level:g}", name) for _, name, level in keys])]
@@ -34,11 +45,7 @@ def table(comparison: Combination, q: float | Sequence[float]) -> pd.DataFrame:
         correlations = comparison.corr()
         keys = correlations.index[: len(correlations) // 3]
         blocks.append(_wide(correlations, [("corr", f"{a}, {b}") for _, a, b in keys]))
-    for label, event in _masses_at_bounds(fitted):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VQRWarning)  # a mass that the fit lacks is a finding
-            blocks.append(_wide(comparison.probability(event), [label]))
-    return pd.concat(blocks)
+    return pd.concat([*blocks, *_masses(fitted, comparison)])
 
 
 def _wide(long: pd.DataFrame, labels: list[tuple[str, str]]) -> pd.DataFrame:
@@ -49,17 +56,37 @@ def _wide(long: pd.DataFrame, labels: list[tuple[str, str]]) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_tuples(labels, names=["statistic", "outcome"]))
 
 
-def _masses_at_bounds(fitted: Fitted) -> Iterator[tuple[tuple[str, str], ExpressionLike]]:
-    """A label and an event for each outcome's least or greatest value, if that is a point mass."""
+def _masses(fitted: Fitted, overall: Combination) -> Iterator[pd.DataFrame]:
+    """The share on each point mass: overall, and in each half of the outcome's fitted centres."""
+    donors = donors_of(fitted)
     sample = fitted.spec.rows("compare_observed()")
-    for name, mass in fitted.statistics.point_masses.items():
-        y = sample.endog[sample.counted, fitted.design.outcomes.index(name)]
-        for bound, words, compare in (
-            (y.min(), "at most", np.less_equal),
-            (y.max(), "at least", np.greater_equal),
-        ):
-            if bound in mass.shares:
-                yield (
-                    (f"share {words} {bound:g}", name),
-                    lambda frame, k=name, b=bound, f=compare: f(frame[k], b),  # type: ignore[misc]
-                )
+    shares = donors.rows.shares[np.argsort(donors.order)]
+    for k, name in enumerate(fitted.design.outcomes):
+        y = fitted.spec.recorded()[sample.counted, k]
+        values, mass = distinct(y, shares)
+        heavy = values[sorted(heavy_values(y, values, mass))]
+        if not len(heavy):
+            continue
+        words = {values[0]: "at most", values[-1]: "at least"}
+        labels = [f"share {words.get(value, 'equal to')} {value:g}" for value in heavy]
+        events = [Expression(partial(_equals, name, value), is_event=True) for value in heavy]
+        comparisons = {"": overall}
+        centres = donors.rows.centres[np.argsort(donors.order), k]
+        is_lower = _lower_half(centres, shares, donors.unit[k])
+        if is_lower.any():
+            comparisons[", lower half"] = beside_observed(fitted, is_lower)
+            comparisons[", upper half"] = beside_observed(fitted, ~is_lower)
+        for half, comparison in comparisons.items():
+            found = comparison._statistic(Probability(events), None, 0.05, warns=False)
+            yield _wide(found, [(label + half, name) for label in labels])
+
+
+def _equals(name: str, value: float, outcomes: pd.DataFrame) -> pd.Series:
+    return outcomes[name] == value
+
+
+def _lower_half(centres: Array, shares: Array, unit: float) -> Array:
+    """The rows below the median, and those on it if that comes nearer to a half. It may be none."""
+    excess = (centres - weighted_median(centres, shares)) / unit
+    below, up_to = excess < -1e-9, excess < 1e-9
+    return up_to if abs(shares @ up_to - 0.5) < abs(shares @ below - 0.5) - 1e-9 else below

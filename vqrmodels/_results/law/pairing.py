@@ -18,6 +18,8 @@ from vqrmodels._numerics.matrices import dense
 from vqrmodels._types import Array, Matrix
 
 MOST_PARTNERS = 100
+FIRST_START = np.random.default_rng(0).random()
+"""What the default seed decides of the pairs."""
 _LEAST_PARTNERS = 9
 _MOST_PAIRS = 6_000_000  # unless that leaves fewer partners than the least
 _GOLDEN = (np.sqrt(5) - 1) / 2

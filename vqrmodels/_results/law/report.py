@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _tables
-from vqrmodels._errors import VQRWarning
-from vqrmodels._results.law.combination import Combination
+from vqrmodels._results.law import statistics
+from vqrmodels._results.law.combination import Combination, read_levels
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.topics import Topic
 from vqrmodels._results.summary import closing_note, estimates_table, model_facts
@@ -26,15 +25,18 @@ def summarise(
 ) -> Summary:
     """For each part, a table of the quantiles, means, spreads and correlations."""
     fitted = combination._fits[0]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", VQRWarning)  # they become notes
-        frames = {
-            "quantile": combination.quantile(q, alpha=alpha),
-            "mean": combination.mean(alpha=alpha),
-            "std": combination.std(alpha=alpha),
-        }
-        if fitted.grid.d > 1:
-            frames["corr"] = combination.corr(alpha=alpha)
+    outcomes = combination._variables(None)
+    shown: dict[str, statistics.Statistic] = {
+        "quantile": statistics.Quantiles(outcomes, read_levels(q)),
+        "mean": statistics.Mean(outcomes),
+        "std": statistics.Spread(outcomes),
+    }
+    if len(outcomes) > 1:
+        shown["corr"] = statistics.Correlation(outcomes)
+    # Their cautions become notes.
+    frames = {
+        name: combination._statistic(s, None, alpha, warns=False) for name, s in shown.items()
+    }
     header = model_facts(fitted) | fitted.covariance.describe() | dict(facts)
     tables = [_tables.facts(title, header)]
     labels = combination._labels
@@ -54,8 +56,7 @@ def summarise(
 
 def _fit_notes(combination: Combination) -> list[str]:
     """The fits' notes that bear on a distribution. One that some fit lacks says whose it is."""
-    topics = Topic.ESTIMATES | Topic.OFF_CENTRE | Topic.STANDARD_ERRORS
-    of_each = [notes_on(fitted, topics) for fitted in combination._fits]
+    of_each = [notes_on(fitted, Topic.LAW) for fitted in combination._fits]
     notes = []
     for name, own in zip(combination._fit_names, of_each, strict=True):
         for note in own:

@@ -93,16 +93,17 @@ def estimate_notes(statistics: SampleStatistics, spec: Specification) -> list[No
         dithered = tuple(np.flatnonzero(steps).tolist())
         listed = ", ".join(f"{outcomes[j]} (step {steps[j]:g})" for j in dithered)
         text = (
-            f"Dithered with seed {spec.dither.seed}: {listed}. The quantiles are those of the "
-            "outcome spread evenly over its step, and can cross a bound such as zero."
+            f"Dithered with seed {spec.dither.seed}: {listed}. The coefficients are those of the "
+            "outcome spread evenly over its step. distribution() describes the recorded values."
         )
         notes.append(Note(text, Topic.ESTIMATES, outcomes=dithered))
     for name, (count, furthest) in statistics.outliers.items():
         text = (
             f"{count} value(s) of {name} lie far out, as far as {furthest:g}. They count by their "
-            "direction alone, except in the objective. Check for codes of missing values."
+            "direction alone, except in the objective and in a distribution's means, spreads and "
+            "correlations. Check for codes of missing values."
         )
-        notes.append(Note(text, Topic.ESTIMATES, outcomes=(outcomes.index(name),)))
+        notes.append(Note(text, Topic.ESTIMATES | Topic.LAW, outcomes=(outcomes.index(name),)))
     if statistics.n_singletons:
         text = (
             f"{statistics.n_singletons} row(s) alone in their group were dropped: a fixed effect "
@@ -113,8 +114,8 @@ def estimate_notes(statistics: SampleStatistics, spec: Specification) -> list[No
         if (rows := statistics.nobs / groups) < _SHORT_PANEL:
             text = (
                 f"{name} has {rows:.1f} rows a group. With groups this small, fixed effects bias "
-                "the fit away from the centre: spreads, and the changes of coefficients with the "
-                "rank, come out too small (by about 15% at 4 rows a group, and 5% at 8)."
+                "the coefficients away from the centre: their changes with the rank come out too "
+                "small (by about 15% at 4 rows a group, and 5% at 8). distribution() undoes this."
             )
             notes.append(Note(text, Topic.OFF_CENTRE))
     return notes
@@ -124,36 +125,38 @@ def error_notes(
     statistics: SampleStatistics, spec: Specification, dependence: Dependence
 ) -> list[Note]:
     """Why this fit's standard errors may mislead."""
-    texts = []
+    of_coefficients = []
+    of_all = []
     grid = spec.grid
     shifts = len(spec.design.dense_columns) - spec.restriction.n_formula
     unknowns = spec.restriction.formula_unknowns(grid.m) + grid.d * shifts
     if statistics.effective_nobs < _ROWS_PER_UNKNOWN * unknowns:
-        texts.append(
+        of_coefficients.append(
             f"Too few rows per unknown ({statistics.effective_nobs / unknowns:.1f}, for "
             f"{unknowns:,} unknowns): standard errors cannot be trusted. Use a coarser grid or "
             "fewer terms, or restrict them with shift= or degree=."
         )
     if statistics.serial_correlation is not None and dependence.dof == np.inf:
-        texts.append(
+        of_all.append(
             f"The ranks of neighbouring rows are correlated ({statistics.serial_correlation:.2f}), "
             "but these standard errors take the rows as independent. For a time series use "
             "cov_type='HAC' or bootstrap(block=...); for rows sorted by group, cov_type='cluster'."
         )
     if statistics.high_leverage:
-        texts.append(
+        of_coefficients.append(
             f"{statistics.high_leverage} row(s) have leverage above {HIGH_LEVERAGE}. Standard "
             "errors cannot be trusted for what rests on them, such as a spline's end or a small "
             "category."
         )
     if (clusters := min(dependence.clusters, default=_CLUSTERS)) < _CLUSTERS:
-        texts.append(f"With only {clusters} clusters, standard errors cannot be trusted.")
+        of_all.append(f"With only {clusters} clusters, standard errors cannot be trusted.")
     if grid.shape is None:
-        texts.append(
+        of_coefficients.append(
             "Standard errors leave out the error of discretising the ranks to scattered points, "
             "which does not shrink with more rows. Check findings on more points."
         )
-    return [Note(text, Topic.STANDARD_ERRORS) for text in texts]
+    notes = [Note(text, Topic.STANDARD_ERRORS) for text in of_coefficients]
+    return notes + [Note(text, Topic.STANDARD_ERRORS | Topic.LAW) for text in of_all]
 
 
 def few_cluster_notes(fitted: Fitted) -> list[Note]:
@@ -179,7 +182,7 @@ def few_cluster_notes(fitted: Fitted) -> list[Note]:
             if len(found) > 1:
                 subject = f"Each of {len(found)} coefficients of {term}"
             text = f"{subject} rests on {consequence}"
-            notes.append(Note(text, Topic.STANDARD_ERRORS, columns=tuple(found)))
+            notes.append(Note(text, Topic.STANDARD_ERRORS | Topic.LAW, columns=tuple(found)))
     return notes
 
 

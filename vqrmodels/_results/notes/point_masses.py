@@ -87,20 +87,24 @@ def point_mass_notes(fitted: Fitted) -> list[Note]:
         sentences = [_described(name, mass)]
         if mass.bound is not None:
             sentences.append(
-                f"It piles up at the bound {mass.bound:g}, which quantiles and samples can cross."
+                f"It piles up at the bound {mass.bound:g}, which predicted quantiles can cross."
             )
         sentences.append(
-            "Within or next to a point mass the ranks are not unique, standard errors cannot be "
-            "trusted, and no elasticity or local verdict is given."
+            "Within or next to a point mass the ranks are not unique, the coefficients' standard "
+            "errors cannot be trusted, and no elasticity or local verdict is given."
         )
         if ranks := _marked_ranks(fitted, outcome):
             sentences.append(f"Over the sample as a whole, those are the ranks of {name} {ranks}.")
         if mass.step:
             sentences.append(
-                f"As it is recorded in steps, refit with dither={{{name!r}: {mass.step:.6g}}}."
+                f"As it is recorded in steps, dither={{{name!r}: {mass.step:.6g}}} would mend that."
             )
         else:
-            sentences.append("Read the results at other ranks.")
+            sentences.append("Read the coefficients at other ranks.")
+        sentences.append(
+            "distribution(), sample(), decompose() and average treatment effects keep the mass, "
+            "and remain valid."
+        )
         topics = Topic.ESTIMATES | Topic.STANDARD_ERRORS
         notes.append(Note(" ".join(sentences), topics, outcomes=(outcome,)))
     return notes

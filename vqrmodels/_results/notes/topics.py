@@ -25,8 +25,10 @@ class Topic(enum.Flag):
     """Standard errors, and so every interval and test."""
     JOINT_TESTS = enum.auto()
     """Tests of several restrictions at once."""
+    LAW = enum.auto()
+    """Statistics of the fitted distribution. Most faults of the coefficients do not reach them."""
 
-    ALL = SAMPLE | ESTIMATES | OFF_CENTRE | STANDARD_ERRORS | JOINT_TESTS
+    ALL = SAMPLE | ESTIMATES | OFF_CENTRE | STANDARD_ERRORS | JOINT_TESTS | LAW
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,9 @@ def _donors_distances(fitted: Fitted) -> tuple[Array, Array]:
     donors = donors_of(fitted)
     stretch = donors.short_groups.stretch(donors.rows.take(slice(1)))
     own = np.arange(len(donors.rows), dtype=np.int32)[:, None]
-    restored = donors.moved(donors.rows, own, stretch)[:, :, 0].T
+    restored = np.column_stack(
+        donors.recorded(donors.moved(donors.rows, own, stretch, singly=True)[:, :, 0])
+    )
     distances = Contours(fitted).score(restored, donors.exog)
     order = np.argsort(distances)
     return distances[order], np.pad(donors.weighted_terms[order].cumsum(axis=0), ((1, 0), (0, 0)))

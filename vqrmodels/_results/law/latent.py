@@ -1,0 +1,202 @@
+"""Continuous latent outcomes behind those that have point masses.
+
+A linear move would smear a mass, and could not change its size. So such an outcome is taken to be
+a rising function of a latent one, which is normal given the terms and the other outcomes, as in
+Hoff's (2007) extended rank likelihood. Tobit, probit and ordered probit models are cases of this.
+
+Two steps alternate. The function is that under which the outcome has its observed distribution, as
+in Chen, Jin and Ying (2002). The regression is an EM step, in which a tied row counts by its
+expected latent value. At the end, each tied row is placed in its interval at random. The normal law
+decides only the scale and those places: the quantile regression is then fitted to the result.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from vqrmodels._inference.leverage import effect_leverage
+from vqrmodels._numerics.least_squares import Regression
+from vqrmodels._results.law.recording import Recording, Values
+from vqrmodels._types import Array
+
+MOST_ROUNDS = 50
+_SETTLED = 0.01  # standard errors: the change in the regression below which the rounds stop
+_SPACING = 0.2  # of the mesh on which the latent outcome's distribution is tabulated
+_MOST_MEAN = 100.0  # where covariates separate the values, the means would grow without end
+_TAIL = 7.0  # standard deviations of the noise
+
+
+@dataclass(frozen=True, eq=False)
+class Truncated:
+    """Standard normal laws, each within `low` and `high`. Where those are equal, it is a point."""
+
+    low: Array
+    high: Array
+
+    @cached_property
+    def _logs(self) -> tuple[Array, Array, Array, Array]:
+        """The intervals' positions, whether each is mirrored into the lower tail for precision, and
+        the logs of the probabilities below its two ends there.
+        """
+        rows = np.flatnonzero(self.high - self.low > 1e-6)
+        low, high = self.low[rows], self.high[rows]
+        is_mirrored = low > -high
+        ends = np.where(is_mirrored, [-high, -low], [low, high])
+        below, up_to = special.log_ndtr(ends)
+        return rows, is_mirrored, below, up_to
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the mean square, (2, n); and their derivatives in each end, (2, 2, n)."""
+        rows, _, below, up_to = self._logs
+        point = np.clip(self.low, -1e3, 1e3)
+        moments = np.array([point, point**2])
+        slopes = np.zeros((2, *moments.shape))
+        slopes[:, 0] = np.ones(len(point)), 2 * point
+
+        ends = np.clip([self.low[rows], self.high[rows]], -1e3, 1e3)
+        log_mass = up_to + np.log1p(-np.exp(below - up_to))
+        densities = np.exp(_log_density(ends) - log_mass) * [[1], [-1]]
+        moments[:, rows] = densities.sum(axis=0), 1 + np.sum(ends * densities, axis=0)
+        slopes[0][:, rows] = densities * (moments[0, rows] - ends)
+        slopes[1][:, rows] = densities * (moments[1, rows] - ends**2)
+        return moments, slopes
+
+    def quantiles(self, uniform: Array) -> tuple[Array, Array]:
+        """The quantiles at these levels, and their derivatives in each end, (2, n)."""
+        rows, is_mirrored, below, up_to = self._logs
+        u = np.clip(uniform[rows], 1e-6, 1 - 1e-6)
+        rising = np.where(is_mirrored, 1 - u, u)
+        found = special.ndtri_exp(np.logaddexp(below + np.log1p(-rising), up_to + np.log(rising)))
+        values = (self.low + self.high) / 2
+        values[rows] = np.where(is_mirrored, -found, found)
+        slopes = np.array([np.ones(len(values)), np.zeros(len(values))])
+        ends = np.array([self.low[rows], self.high[rows]])
+        slopes[:, rows] = [1 - u, u] * np.exp(_log_density(ends) - _log_density(found))
+        return values, slopes
+
+
+def _log_density(z: Array) -> Array:
+    return -(z**2) / 2 - np.log(2 * np.pi) / 2
+
+
+class LatentOutcome:
+    """One outcome's latent values, which have these `means` and a standard normal noise."""
+
+    def __init__(self, distinct: Values, scores: Array, means: Array, shares: Array) -> None:
+        """`scores` are `Values.normal_scores`, which become the ends of each value's interval."""
+        self.means = means
+        first = np.floor((means.min() - _TAIL) / _SPACING)
+        self.mesh = _SPACING * np.arange(first, (means.max() + _TAIL) / _SPACING + 1)
+        place, part = np.divmod(means / _SPACING - first, 1.0)
+        place = place.astype(np.intp)
+        self.nearest = place + (part > 0.5)
+        size = len(self.mesh)
+        mass = np.bincount(place, shares * (1 - part), size)
+        mass += np.bincount(place + 1, shares * part, size)
+        cdf = np.convolve(mass, special.ndtr(_SPACING * np.arange(1 - size, size)), "valid")
+        tabulated = special.ndtri(np.clip(cdf, 1e-15, 1 - 1e-15))
+        ends = np.where(np.isinf(scores), scores, np.interp(scores, tabulated, self.mesh))
+        self.recording = Recording(distinct, ends)
+        self.row_ends = ends[:, distinct.which]
+        self.noise = Truncated(*(self.row_ends - means))
+
+    def place(self, uniform: Array) -> Array:
+        """Each row's latent value. `placing_slopes` then has its derivatives in its two ends."""
+        noise, self.placing_slopes = self.noise.quantiles(uniform)
+        low, high = self.row_ends
+        return np.where(low == high, low, self.means + noise)
+
+
+class Latent:
+    """The latent outcomes of some rows, which are in an order that follows from their values.
+
+    `x` and `groups` are as for `Regression`. `tied` has the distinct values of each outcome that
+    has a mass, by its position. `start` (n, d) has every outcome's normal scores.
+
+    Attributes
+    ----------
+    values : (n, d) the latent outcomes; for the others, `start`.
+    outcomes : the model of each outcome in `tied`.
+    """
+
+    def __init__(
+        self,
+        x: Array,
+        groups: Array,
+        levels: tuple[int, ...],
+        shares: Array,
+        tied: dict[int, Values],
+        start: Array,
+    ) -> None:
+        self._design = x, groups, levels
+        self._tied = tied
+        self.shares = shares
+        self.regression = Regression(x, groups, levels)
+        self._solve = self.regression.solver(shares)
+        # Fixed effects absorb this share of the residuals' variance.
+        self._absorbed = float(shares @ effect_leverage(groups, shares))
+        self.values = start.copy()
+        self.outcomes: dict[int, LatentOutcome] = {}
+
+    def settle(self, rounds: int = MOST_ROUNDS) -> Latent:
+        """Alternate the two steps. With several tied outcomes, the places are a Gibbs sampler's."""
+        shares = self.shares
+        scores = {k: distinct.normal_scores(shares) for k, distinct in self._tied.items()}
+        for number in range(rounds, 0, -1):
+            change = 0.0
+            for turn, (k, distinct) in enumerate(self._tied.items()):
+                before = self.outcomes.get(k)
+                means = self._regressed(k, before)
+                change += np.inf if before is None else shares @ (means - before.means) ** 2
+                self.outcomes[k] = LatentOutcome(distinct, scores[k], means, shares)
+                is_last = number == 1 or (len(scores) == 1 and change * len(shares) < _SETTLED**2)
+                if is_last or len(scores) > 1:
+                    rng = np.random.default_rng([turn, 1 if is_last else number])
+                    self.values[:, k] = self.outcomes[k].place(rng.random(len(shares)))
+            if is_last:
+                break
+        return self
+
+    def reweighted(self, weights: Array) -> Latent:
+        """The same with the rows' shares multiplied by these weights, starting from this."""
+        shares = self.shares * weights
+        other = Latent(*self._design, shares / shares.sum(), self._tied, self.values)
+        other.outcomes = dict(self.outcomes)
+        return other.settle(MOST_ROUNDS // 3)
+
+    def coefficients(self, columns: Array) -> Array:
+        """Of the least-squares fit of (n, q) columns on the terms."""
+        return self._solve(columns)
+
+    def net(self, columns: Array) -> Array:
+        """The residuals of that fit."""
+        return columns - self.regression.predict(self._solve(columns))
+
+    def others(self, k: int) -> tuple[Array, Array]:
+        """The other outcomes net of the terms, (n, d - 1), and the map to their coefficients."""
+        others = (
+            self.net(np.delete(self.values, k, axis=1))
+            if self.values.shape[1] > 1
+            else self.values[:, :0]
+        )
+        weighted = others.T * self.shares
+        return others, np.linalg.pinv(weighted @ others, 1e-10) @ weighted
+
+    def _regressed(self, k: int, before: LatentOutcome | None) -> Array:
+        """The EM step: an outcome's new means, centred and in standard deviations of the noise."""
+        expected = self.values[:, k]
+        variance = 0.0
+        if before is not None:
+            (mean, square), _ = before.noise.moments
+            expected = before.means + mean
+            variance = self.shares @ (square - mean**2)
+        others, to_slopes = self.others(k)
+        residuals = self.net(expected[:, None])[:, 0] - others @ (to_slopes @ expected)
+        variance += self.shares @ residuals**2 / (1 - self._absorbed)
+        means = (expected - residuals - self.shares @ expected) / np.sqrt(max(variance, 1e-12))
+        return np.clip(means, -_MOST_MEAN, _MOST_MEAN)
