@@ -244,6 +244,7 @@ class Cloud:
         sampling = donors.sampling
         targets = self.law.population
         pairs = self._pairs
+        influence = self._steadied(influence)
         ways = self._ways
         is_sampled = targets is not None and targets.sampled is not None
         has_partners = is_sampled and not pairs.is_full
@@ -269,6 +270,24 @@ class Cloud:
                 of_rows += by_partner @ influence.by_bin
             by_way[:, targets.sampled] += of_rows
         return list(by_way), pairs.shares @ balanced
+
+    def _steadied(self, influence: Influence) -> Influence:
+        """A quantile's influence at one unit, scaled up if the rows in its tail are light ones.
+
+        They are few, so their weights are no guide to those that the tail has in other samples.
+        """
+        if influence.bins is None or len(self._pairs.shares) > 1:
+            return influence
+        count = len(influence.by_bin)
+        by_weight, by_square = (
+            np.bincount(influence.bins, weights, count) @ influence.by_bin**2 / weights.sum()
+            for weights in (
+                self.weights * influence.values,
+                (self._signed() * influence.values) ** 2,
+            )
+        )
+        ratios = np.divide(by_weight, by_square, out=np.ones(len(by_weight)), where=by_square > 0)
+        return influence._replace(by_bin=influence.by_bin * np.sqrt(np.maximum(ratios, 1.0)))
 
     def block_totals(self, influence: Influence) -> Array:
         """The weighted sum of the influence over each block's points, (k, statistics)."""

@@ -142,6 +142,7 @@ class Latent:
         self._absorbed = float(shares @ effect_leverage(groups, shares))
         self.values = start.copy()
         self.outcomes: dict[int, LatentOutcome] = {}
+        self._on_others: dict[int, tuple[Array, Array]] = {}
 
     def settle(self, rounds: int = MOST_ROUNDS) -> Latent:
         """Alternate the two steps. With several tied outcomes, the places are a Gibbs sampler's."""
@@ -167,6 +168,7 @@ class Latent:
         shares = self.shares * weights
         other = Latent(*self._design, shares / shares.sum(), self._tied, self.values)
         other.outcomes = dict(self.outcomes)
+        other._on_others = dict(self._on_others)
         return other.settle(MOST_ROUNDS // 3)
 
     def coefficients(self, columns: Array) -> Array:
@@ -189,14 +191,22 @@ class Latent:
 
     def _regressed(self, k: int, before: LatentOutcome | None) -> Array:
         """The EM step: an outcome's new means, centred and in standard deviations of the noise."""
+        others, to_slopes = self.others(k)
         expected = self.values[:, k]
         variance = 0.0
         if before is not None:
-            (mean, square), _ = before.noise.moments
-            expected = before.means + mean
+            means, noise = before.means, before.noise
+            if len(self._tied) > 1:  # the others have been placed again since
+                earlier, slopes = self._on_others[k]
+                means = means + (others - earlier) @ slopes
+                noise = Truncated(*(before.row_ends - means))
+            (mean, square), _ = noise.moments
+            expected = means + mean
             variance = self.shares @ (square - mean**2)
-        others, to_slopes = self.others(k)
-        residuals = self.net(expected[:, None])[:, 0] - others @ (to_slopes @ expected)
-        variance += self.shares @ residuals**2 / (1 - self._absorbed)
-        means = (expected - residuals - self.shares @ expected) / np.sqrt(max(variance, 1e-12))
-        return np.clip(means, -_MOST_MEAN, _MOST_MEAN)
+        slopes = to_slopes @ expected
+        residuals = self.net(expected[:, None])[:, 0] - others @ slopes
+        spread = np.sqrt(variance + self.shares @ residuals**2 / (1 - self._absorbed) + 1e-12)
+        self._on_others[k] = others, slopes / spread
+        return np.clip(
+            (expected - residuals - self.shares @ expected) / spread, -_MOST_MEAN, _MOST_MEAN
+        )
