@@ -120,6 +120,7 @@ EXPECTED = {
     "prediction_regions.py": ("90%", 1),
     "switching_backends.py": ("glpk", 0),
     "treatment_effects.py": ("estimate", 1),
+    "zeros.py": ("participation", 1),
 }
 
 

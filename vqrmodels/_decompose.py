@@ -63,9 +63,9 @@ def decompose(
                              estimate  std_err
     part        outcome q
     composition food    0.5       1.5      0.3
-    structure   food    0.5       3.8      0.5
-    total       food    0.5       5.4      0.6
-    observed    food    0.5       5.0      0.7
+    structure   food    0.5       3.7      0.5
+    total       food    0.5       5.2      0.6
+    observed    food    0.5       5.0      0.6
     """
     for name in options:
         if name not in _MODEL_OPTIONS + _FIT_OPTIONS:

@@ -19,3 +19,5 @@ PointLike: TypeAlias = Mapping[str, Any] | pd.DataFrame | pd.Series
 RankLike: TypeAlias = float | Sequence[Any] | Array | Mapping[str, Any] | pd.Series | pd.DataFrame
 """One rank, a number per outcome, or several."""
 SeedLike: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+AtLike: TypeAlias = PointLike | DataLike | str
+"""One unit, a population of rows, or "overall" for the fitted ones."""

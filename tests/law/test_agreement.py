@@ -1,6 +1,7 @@
 """Every method that describes the outcomes' distribution describes the same one."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -135,3 +136,25 @@ def test_a_method_for_one_unit_refuses_a_population(result, panel, method):
     for at in ("overall", panel):
         with pytest.raises(InputError, match="one unit"):
             ONE_UNIT[method](result, at)
+
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_an_old_file_without_rows_says_that_it_cannot_average():
+    old = vqrmodels.load(FIXTURES / "version-3" / "fixed-effects-no-rows.vqr")
+    with pytest.warns(VQRWarning, match="not at the average fixed effect"):
+        found = central_quantile(old, None)
+    assert_allclose(found, central_quantile(old, {"firm": 0, "g": "a"}))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
+def test_fits_that_earlier_releases_saved_with_their_rows_have_a_law():
+    for path in [*FIXTURES.glob("version-3/*.vqr"), *FIXTURES.glob("version-[12]-full.vqr")]:
+        result = vqrmodels.load(path)
+        if result.model.endog is None:
+            continue
+        table = result.compare_observed(0.5).loc["std"]
+        assert_allclose(table["fitted"], table["observed"], rtol=0.2, err_msg=path.name)
+        assert table["std_err"].notna().all() or result.cov_type == "none"

@@ -95,7 +95,9 @@ def files():
         "two-way": panel.fit(cov_type="cluster", cov_kwds={"groups": ["firm", "year"]}),
         "bootstrap": scattered.fit(method="entropic").bootstrap(3, seed=0, block=4),
     }
+    results["cells"] = panel.fit(cov_type="none")
     results["bootstrap"].remove_data()
+    results["cells"].remove_data()
     found = {}
     for name, result in results.items():
         file = io.BytesIO()
@@ -105,7 +107,7 @@ def files():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["two-way", "bootstrap"])
+@pytest.mark.parametrize("name", ["two-way", "bootstrap", "cells"])
 def test_all_damage_to_a_new_file_is_refused(files, name):
     members = files[name]
     assert load(file_of(members)).nobs == 60

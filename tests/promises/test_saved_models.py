@@ -145,6 +145,7 @@ def fits():
         "bootstrap": model(grid=3).fit().bootstrap(6, seed=0),
         "entropic": model(reference="normal", grid=3).fit(method="entropic"),
         "fixed-effects": model(shift=effects, degree=1, grid=3).fit(**two_way),
+        "overlapping": model(shift="C(firm) + C(state):C(year)", grid=3).fit(),
         "pairwise": model(four, pairwise=True, grid=3).fit(cov_type="HAC"),
     }.items():
         result.remove_data()

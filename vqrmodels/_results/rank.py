@@ -21,7 +21,7 @@ from vqrmodels._results.prediction import (
     predict,
 )
 from vqrmodels._results.table_packages import TableMethods, register_with_stargazer
-from vqrmodels._types import DataLike, PointLike
+from vqrmodels._types import AtLike, DataLike
 
 
 class RankResults(
@@ -124,9 +124,7 @@ class RankResults(
         own = self._coefficients
         return Prediction(self._fitted, exog, own.u, own.outcomes)
 
-    def get_margeff(
-        self, at: PointLike | str | None = None, method: str = "dydx"
-    ) -> MarginalEffects:
+    def get_margeff(self, at: AtLike | None = None, method: str = "dydx") -> MarginalEffects:
         """Marginal effects or elasticities at this rank.
 
         Parameters

@@ -73,7 +73,9 @@ class VQRResults(
 
     Throughout, `u` is a rank in the reference's units, one number per outcome, and defaults to
     the reference's centre. `at` is a mapping or a one-row frame of raw covariates; those that it
-    leaves out take their medians or modes. `params`, `bse` and the like are those of ``at()``.
+    leaves out take their medians or modes, and a fixed effect its average. It may also be "overall"
+    or a longer frame, for a population.
+    `params`, `bse` and the like are those of ``at()``.
 
     Parameters
     ----------

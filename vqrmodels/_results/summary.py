@@ -27,7 +27,7 @@ from vqrmodels._results.notes.extrapolation import extrapolation_notes
 from vqrmodels._results.notes.point_masses import MARK
 from vqrmodels._results.notes.topics import Topic
 from vqrmodels._tables import Number, Report, Table
-from vqrmodels._types import Array, PointLike, RankLike
+from vqrmodels._types import Array, AtLike, RankLike
 
 _SPLINE = re.compile(r"\b(bs|cr|cc|te)\(")
 _SHIFTS = ": shifts, the same at every rank"
@@ -43,7 +43,7 @@ class SummaryMethods:
         self,
         u: RankLike | None = None,
         *,
-        at: PointLike | str | None = None,
+        at: AtLike | None = None,
         alpha: float = 0.05,
         terms: str | Sequence[str] | None = None,
     ) -> Summary:
@@ -53,7 +53,7 @@ class SummaryMethods:
         ----------
         u : array_like, (d,) or (k, d), optional
             One rank or several; the reference's centre by default.
-        at : mapping, one-row frame or "overall", optional
+        at : mapping, frame or "overall", optional
             The covariates of the cross-derivatives, as for `cross_derivatives`.
         alpha : float
             One less the intervals' level, and the level of the verdicts.
@@ -231,12 +231,12 @@ def as_displayed(summary: Callable[[], Summary]) -> str:
 
 
 def estimates_table(
-    fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, heading: str
+    fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, heading: str, use_t: bool = False
 ) -> Table:
     """Estimates with their inference, under a title that says if they lie at a point mass."""
     if "point_mass" in frame and frame["point_mass"].any():
         title += f", {MARK}" if frame["point_mass"].all() else f", in part {MARK}"
-    statistic = "t" if fitted.covariance.use_t else "z"
+    statistic = "t" if use_t or fitted.covariance.use_t else "z"
     lacking = fitted.covariance.kind == "none"
     return _tables.estimates(title, frame, alpha, None if lacking else statistic, heading)
 

@@ -11,7 +11,7 @@ import numpy as np
 from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.notes.point_masses import MARK
 from vqrmodels._results.summary import cross_units, without_shifts
-from vqrmodels._types import PointLike
+from vqrmodels._types import AtLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours
 from vqrmodels.graphics import _text as text
@@ -29,7 +29,7 @@ _MOST_LABELLED = 4  # cells
 
 def plot_cross_derivatives(
     results: VQRResults,
-    at: PointLike | str | None = None,
+    at: AtLike | None = None,
     *,
     along: Along | None = None,
     pair: Sequence[str | int] | None = None,
@@ -43,7 +43,7 @@ def plot_cross_derivatives(
     ----------
     results : VQRResults
         The fit.
-    at : mapping, one-row frame or "overall", optional
+    at : mapping, frame or "overall", optional
         The covariates; their medians and modes by default. "overall" averages over the rows.
     along : str or mapping, optional
         A covariate, or ``{name: values}``: draw the average over the ranks against it.

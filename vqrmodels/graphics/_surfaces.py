@@ -12,7 +12,7 @@ from vqrmodels._errors import InputError, check_choice
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.notes.point_masses import MARK, near_mass_in_any
-from vqrmodels._types import Array, PointLike
+from vqrmodels._types import Array, AtLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours
 from vqrmodels.graphics import _text as text
@@ -100,7 +100,7 @@ def plot_beta_surface(
 
 def plot_quantile_surface(
     results: VQRResults,
-    at: PointLike | None = None,
+    at: AtLike | None = None,
     *,
     kind: Kind = "heatmap",
     pair: Outcomes | None = None,
@@ -112,7 +112,7 @@ def plot_quantile_surface(
     ----------
     results : VQRResults
         The fit.
-    at : mapping or one-row frame, optional
+    at : mapping, frame or "overall", optional
         The covariates; their medians and modes by default.
     kind : {"heatmap", "3d", "path"}
         "path" follows each outcome's own rank, with 95% bands. One outcome always gets that.

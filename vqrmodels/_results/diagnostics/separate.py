@@ -13,7 +13,7 @@ from vqrmodels._results.effects.coefficients import unit_rows
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.fitting import refit
 from vqrmodels._results.prediction import ranks
-from vqrmodels._types import Array, PointLike
+from vqrmodels._types import Array, AtLike
 
 _ITERATIONS = 10_000
 _FAR = 10.0  # times the range of a row's fitted quantiles
@@ -24,12 +24,12 @@ class SeparateFitMethods:
 
     _fitted: Fitted
 
-    def compare_quantreg(self, at: PointLike | None = None, *, grid: int = 20) -> pd.DataFrame:
+    def compare_quantreg(self, at: AtLike | None = None, *, grid: int = 20) -> pd.DataFrame:
         """Each outcome refitted alone, beside statsmodels' `QuantReg`.
 
         Parameters
         ----------
-        at : mapping or one-row frame, optional
+        at : mapping, frame or "overall", optional
             Raw covariates; those left out take their medians or modes.
         grid : int
             The points of each refit.

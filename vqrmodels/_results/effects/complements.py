@@ -13,7 +13,7 @@ from vqrmodels._errors import InputError
 from vqrmodels._results import summary, where
 from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._types import ArrayLike, PointLike
+from vqrmodels._types import ArrayLike, AtLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +30,7 @@ class CrossDerivativeMethods:
 
     def cross_derivatives(
         self,
-        at: PointLike | str | None = None,
+        at: AtLike | None = None,
         *,
         along: str | Mapping[str, ArrayLike] | None = None,
         window: float | None = None,
@@ -41,7 +41,7 @@ class CrossDerivativeMethods:
 
         Parameters
         ----------
-        at : mapping, one-row frame or "overall", optional
+        at : mapping, frame or "overall", optional
             The covariates; those left out take their medians or modes. "overall" averages over the
             fitted rows, with their weights.
         along : str or mapping, optional

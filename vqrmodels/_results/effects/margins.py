@@ -22,7 +22,7 @@ from vqrmodels._results.notes.extrapolation import extrapolation_notes
 from vqrmodels._results.notes.point_masses import MARK, near_mass, with_marks
 from vqrmodels._results.notes.topics import topics_at
 from vqrmodels._results.where import Where
-from vqrmodels._types import Array, Matrix, PointLike, RankLike
+from vqrmodels._types import Array, AtLike, Matrix, RankLike
 
 _HEADINGS = {"dydx": "dQ/dx", "eyex": "eQ/ex", "dyex": "dQ/ex", "eydx": "eQ/dx"}
 _MEANINGS = {
@@ -38,7 +38,7 @@ class MarginalEffectMethods:
     _fitted: Fitted
 
     def get_margeff(
-        self, u: RankLike | None = None, at: PointLike | str | None = None, method: str = "dydx"
+        self, u: RankLike | None = None, at: AtLike | None = None, method: str = "dydx"
     ) -> MarginalEffects:
         """Marginal effects or elasticities of the raw covariates, through all their terms.
 
@@ -46,7 +46,7 @@ class MarginalEffectMethods:
         ----------
         u : array_like, (d,), optional
             The rank; the reference's centre by default.
-        at : mapping, one-row frame, "median" or "overall", optional
+        at : mapping, frame or "overall", optional
             The covariates; those left out take their medians or modes. "overall" averages the
             fitted rows' effects, with their weights.
         method : {"dydx", "eyex", "dyex", "eydx"}

@@ -18,7 +18,7 @@ from vqrmodels._results.effects.coefficients import blocks, chosen_columns
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.notes.point_masses import near_mass, with_marks
 from vqrmodels._results.rearrangement import rearranged
-from vqrmodels._types import Array, PointLike, RankLike
+from vqrmodels._types import Array, AtLike, RankLike
 
 
 class SurfaceMethods:
@@ -106,7 +106,7 @@ class SurfaceMethods:
 
     def quantile_surface(
         self,
-        at: PointLike | None = None,
+        at: AtLike | None = None,
         *,
         u: RankLike | None = None,
         alpha: float = 0.05,
@@ -117,7 +117,7 @@ class SurfaceMethods:
 
         Parameters
         ----------
-        at : mapping or one-row frame, optional
+        at : mapping, frame or "overall", optional
             Raw covariates; those left out take their medians or modes.
         u, alpha, bands
             As for `beta_surface`.

@@ -20,7 +20,7 @@ from vqrmodels._results.law.draws import warn_of_fallback
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.point_masses import near_mass_in_any, with_marks
 from vqrmodels._results.notes.topics import topics_at
-from vqrmodels._types import Array, PointLike, RankLike
+from vqrmodels._types import Array, AtLike, RankLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,7 +34,7 @@ class TreatmentEffectMethods:
     def treatment_effects(
         self,
         treatment: str,
-        at: PointLike | str | None = None,
+        at: AtLike | None = None,
         *,
         values: Sequence[object] | None = None,
         u: RankLike | None = None,
@@ -46,7 +46,7 @@ class TreatmentEffectMethods:
         ----------
         treatment : str
             A raw covariate.
-        at : mapping, one-row frame or "overall", optional
+        at : mapping, frame or "overall", optional
             The other covariates, as for `cross_derivatives`.
         values : (untreated, treated), optional
             By default, the treatment's two levels in order, or 0 and 1.
@@ -141,8 +141,8 @@ class TreatmentEffects:
         >>> res.treatment_effects("z1", values=(0.25, 0.75)).average.round(2)
                  estimate  std_err  pvalue  ci_lower  ci_upper
         outcome
-        y1           0.46     0.05     0.0      0.36      0.56
-        y2          -0.68     0.05     0.0     -0.79     -0.58
+        y1           0.46     0.04     0.0      0.38      0.55
+        y2          -0.71     0.04     0.0     -0.80     -0.63
         """
         return self._average.copy()
 

@@ -20,9 +20,10 @@ from vqrmodels._inference import intervals
 from vqrmodels._numerics.chunks import MEMORY_BUDGET
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import differences, estimates, statistics
-from vqrmodels._results.law.cloud import Cloud, Law
+from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.estimates import Estimate, UserStatistic
 from vqrmodels._results.law.expressions import Expression, ExpressionLike
+from vqrmodels._results.law.influence import SampledCloud
 from vqrmodels._results.law.statistics import Statistic
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, ArrayLike
@@ -44,7 +45,7 @@ class Combination:
         self._parts = parts
         self._labels = labels
         self._fits = fits
-        self._clouds: dict[Law, Cloud] = {}
+        self._clouds: dict[Law, SampledCloud] = {}
         self._outcomes = fits[0].design.outcomes
         self._fit_names = [f"fit {number}" for number in range(1, len(fits) + 1)]
 
@@ -123,8 +124,8 @@ class Combination:
         >>> effect.mean()[["estimate", "std_err"]].round(1)
                  estimate  std_err
         outcome
-        y1            1.0      0.2
-        y2           -1.6      0.2
+        y1            1.0      0.1
+        y2           -1.5      0.1
         """
         return self._statistic(statistics.Mean(self._variables(of)), given, alpha)
 
@@ -157,7 +158,7 @@ class Combination:
         >>> law.std(of="y1 + y2")[["estimate", "ci_lower", "ci_upper"]].round(2)
                  estimate  ci_lower  ci_upper
         outcome
-        y1 + y2      1.26      1.18      1.34
+        y1 + y2      1.26      1.18      1.35
         """
         return self._statistic(statistics.Spread(self._variables(of)), given, alpha)
 
@@ -184,7 +185,7 @@ class Combination:
         >>> law.corr()[["estimate", "ci_lower", "ci_upper"]].round(2)
                       estimate  ci_lower  ci_upper
         first second
-        y1    y2          0.33      0.25      0.42
+        y1    y2          0.33      0.24      0.42
         """
         if len(self._outcomes) < 2:
             raise InputError("A correlation needs two outcomes, and this fit has one.")
@@ -284,7 +285,7 @@ class Combination:
         table = self._table(found, statistic, _options.probability("alpha", alpha), bands)
         return _warned(table) if warns else table
 
-    def _estimates(self, of_cloud: Callable[[Cloud], Groups]) -> Iterator[list[Groups]]:
+    def _estimates(self, of_cloud: Callable[[SampledCloud], Groups]) -> Iterator[list[Groups]]:
         """Those of each part's laws. A law that several parts hold is evaluated once."""
         uses = Counter(law for part in self._parts for _, law in part)
         kept: dict[Law, Groups] = {}
@@ -298,9 +299,9 @@ class Combination:
                 found.append(kept[law] if uses[law] else kept.pop(law))
             yield found
 
-    def _cloud(self, law: Law) -> Cloud:
+    def _cloud(self, law: Law) -> SampledCloud:
         """The law's points. While they take little memory, they are kept for the next statistic."""
-        cloud = self._clouds.get(law) or law.cloud()
+        cloud = self._clouds.get(law) or SampledCloud(law)
         kept = [*self._clouds.values(), cloud]
         if len(kept) <= _MOST_KEPT and sum(each.values.size for each in kept) <= MEMORY_BUDGET:
             self._clouds[law] = cloud

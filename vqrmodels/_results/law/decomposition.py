@@ -46,9 +46,9 @@ class Decomposition(Combination):
     >>> gap.mean(of="food")[["estimate", "std_err"]].round(1)
                          estimate  std_err
     part        outcome
-    composition food          1.4      0.3
-    structure   food          3.7      0.6
-    total       food          5.0      0.7
+    composition food          1.3      0.3
+    structure   food          3.8      0.5
+    total       food          5.1      0.6
     observed    food          5.1      0.6
     """
 

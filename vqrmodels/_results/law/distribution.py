@@ -21,7 +21,7 @@ from vqrmodels._results.law.donors import donors_of
 from vqrmodels._results.law.expressions import ExpressionLike
 from vqrmodels._results.law.pairing import FIRST_START
 from vqrmodels._runtime.blas import one_blas_thread
-from vqrmodels._types import Array, ArrayLike, DataLike, PointLike, SeedLike
+from vqrmodels._types import Array, ArrayLike, AtLike, SeedLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,7 @@ class DistributionMethods:
     @one_blas_thread()
     def distribution(
         self,
-        at: PointLike | DataLike | str | None = None,
+        at: AtLike | None = None,
         *,
         assign: Mapping[str, object] | None = None,
         subset: ArrayLike | None = None,
@@ -84,10 +84,10 @@ class DistributionMethods:
         >>> effect.quantile([0.25, 0.75])[["estimate", "std_err"]].round(2)
                       estimate  std_err
         outcome q
-        y1      0.25      0.07     0.02
-                0.75      0.13     0.02
-        y2      0.25     -0.17     0.02
-                0.75     -0.13     0.02
+        y1      0.25      0.07     0.01
+                0.75      0.14     0.02
+        y2      0.25     -0.18     0.02
+                0.75     -0.13     0.01
         """
         fitted = self._fitted
         donors = donors_of(fitted)
@@ -110,9 +110,7 @@ class DistributionMethods:
         return Distribution(parts, labels, [fitted], [(1.0, f"each of {rows.description}")])
 
     @one_blas_thread()
-    def sample(
-        self, size: int, at: PointLike | DataLike | str | None = None, seed: SeedLike = None
-    ) -> pd.DataFrame:
+    def sample(self, size: int, at: AtLike | None = None, seed: SeedLike = None) -> pd.DataFrame:
         """Draws of the outcomes from ``distribution(at)``.
 
         After `remove_data()` they are the quantiles at random ranks instead, with a warning.
@@ -214,7 +212,7 @@ class Distribution(Combination):
     >>> change.probability("y1 > 1 and y2 > 0")[["estimate", "std_err"]].round(2)
                        estimate  std_err
     event
-    y1 > 1 and y2 > 0     -0.09     0.04
+    y1 > 1 and y2 > 0     -0.08     0.05
     """
 
     def __init__(
@@ -315,7 +313,7 @@ class Distribution(Combination):
         >>> print(law.summary(0.5).tables[1])
         Statistics
         ...
-        y1: quantile 0.5     1.17...
+        y1: quantile 0.5      1.16...
         y1, y2: corr         0.08...
         """
         if len(self._parts) > _MOST_SUMMARISED:

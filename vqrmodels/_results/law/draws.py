@@ -10,7 +10,7 @@ import numpy as np
 from vqrmodels._errors import InputError, warn
 from vqrmodels._grid.laws import even_cube
 from vqrmodels._results.fitted import Fitted
-from vqrmodels._results.law.cloud import Law
+from vqrmodels._results.law.cloud import Cloud, Law
 from vqrmodels._results.law.donors import donors_of
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array, Matrix
@@ -33,7 +33,7 @@ def of_each(laws: Sequence[Law | None], d: int, size: int, rng: Any) -> Array:
     values = np.full((len(laws), size, d), np.nan)
     for own, law in zip(values, laws, strict=True):
         if law is not None:
-            own[:] = law.cloud().draws(size, rng)
+            own[:] = Cloud(law).draws(size, rng)
     return values.reshape(-1, d)
 
 
@@ -51,7 +51,7 @@ def representative(fitted: Fitted, row: Array) -> tuple[Array, Array]:
     (law,) = Law.each(donors_of(fitted), row[None])
     if law is None:
         raise InputError("The fit's location is not identified at these covariates. Choose others.")
-    return law.cloud().thinned(_POINTS)
+    return Cloud(law).thinned(_POINTS)
 
 
 def evenly_spread(fitted: Fitted, row: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._errors import InputError
-from vqrmodels._results.law.cloud import Cloud, Influence
 from vqrmodels._results.law.expressions import Expression, name_of
+from vqrmodels._results.law.influence import Influence, SampledCloud
 from vqrmodels._results.law.latent_error import influence_of
 from vqrmodels._results.law.links import SYMMETRIC, Link
 from vqrmodels._results.law.sampling import Roots, variances_of
@@ -47,29 +47,31 @@ class Estimate:
         return np.sqrt(variances_of(self.roots))
 
 
-def by_delta_method(cloud: Cloud, statistic: Statistic, given: Expression | None) -> list[Estimate]:
+def by_delta_method(
+    cloud: SampledCloud, statistic: Statistic, given: Expression | None
+) -> list[Estimate]:
     """A built-in statistic, whose influence function is known, in groups of its numbers."""
     points = _Points(cloud, statistic, given)
     if not points.chance:
         assert given is not None
         return [_never(given, len(statistic.index))]
     rows = cloud.effective_rows * points.chance
-    labels = iter(statistic.index)
+    has_errors = cloud.donors.fitted.covariance.kind != "none"
     found = []
+    tails = []
     for each in statistic.linearised(points.finite_values(), points.weights, rows):
-        values = np.atleast_1d(each.estimates)
-        tail_rows = {next(labels): tail * rows for tail in np.broadcast_to(each.tails, len(values))}
-        cautions = _cautions(statistic, values, tail_rows)
-        has_errors = cloud.donors.fitted.covariance.kind != "none"
         roots, noise = points.error(each) if has_errors else (None, 0.0)
-        found.append(Estimate(values, roots, each.link, cautions, noise))
-    return found
+        found.append(Estimate(np.atleast_1d(each.estimates), roots, each.link, noise=noise))
+        tails.append(np.atleast_1d(each.tails))
+    values = np.concatenate([each.values for each in found])
+    cautions = _cautions(statistic, values, rows * np.concatenate(tails))
+    return [replace(found[0], cautions=cautions), *found[1:]]
 
 
 class _Points:
     """A statistic's variables and its condition, at the points of a cloud and beside them."""
 
-    def __init__(self, cloud: Cloud, statistic: Statistic, given: Expression | None) -> None:
+    def __init__(self, cloud: SampledCloud, statistic: Statistic, given: Expression | None) -> None:
         self._cloud = cloud
         self._variables = statistic.variables
         self._given = given
@@ -177,19 +179,19 @@ def _never(given: Expression, count: int) -> Estimate:
     return Estimate(np.full(count, np.nan), cautions=(caution,))
 
 
-def _cautions(statistic: Statistic, values: Array, tail_rows: dict[Any, float]) -> tuple[str, ...]:
+def _cautions(statistic: Statistic, values: Array, tail_rows: Array) -> tuple[str, ...]:
     cautions = []
     least = statistic.least_tail_rows
-    thin = [str(label) for label, rows in tail_rows.items() if rows < least * (1 - 1e-9)]
-    if 0 in tail_rows.values():
+    if (tail_rows == 0).any():
         cautions.append(
             "The event never occurs, or always does, in the fitted distribution. Its probability "
             "has no standard error: too few rows support that tail."
         )
-    elif thin:
+    elif len(thin := np.flatnonzero(tail_rows < least * (1 - 1e-9))):
+        labels = ", ".join(str(statistic.index[k]) for k in thin[:3]) + ", ..." * (len(thin) > 3)
         cautions.append(
-            f"Too few rows support {', '.join(thin[:3])}{', ...' * (len(thin) > 3)}: in effect, "
-            f"fewer than {least}. Its estimate and interval cannot be trusted."
+            f"Too few rows support {labels}: in effect, fewer than {least}. Its estimate and "
+            "interval cannot be trusted."
         )
     if np.isnan(values).any():
         cautions.append("An outcome does not vary here, so its correlations are NaN.")
@@ -207,7 +209,7 @@ class UserStatistic:
         self._function = function
         self.index = pd.Index([name_of(function)], name="statistic")
 
-    def estimate(self, cloud: Cloud, given: Expression | None) -> list[Estimate]:
+    def estimate(self, cloud: SampledCloud, given: Expression | None) -> list[Estimate]:
         """With errors from its value in each draw, since nothing is known of its derivatives."""
         law = cloud.law
         values = self._value(cloud.columns, cloud.weights, given)
@@ -216,7 +218,7 @@ class UserStatistic:
             return [_never(given, len(self.index))]
         if law.donors.fitted.covariance.kind == "none":
             return [Estimate(values)]
-        cloud = law.cloud(_DRAWN_PARTNERS)
+        cloud = SampledCloud(law, _DRAWN_PARTNERS)
         sampling = law.donors.sampling
         by_way = []
         for draws in sampling.draws(cloud.has_shifts):

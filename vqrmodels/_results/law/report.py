@@ -48,7 +48,9 @@ def summarise(
             outer = 0 if labels is None else labels.nlevels
             blocks.append(block.set_axis([_row_label(name, key, outer) for key in block.index]))
         heading = "Statistics" if label is None else str(label)
-        tables.append(estimates_table(fitted, heading, pd.concat(blocks), alpha, "estimate"))
+        tables.append(
+            estimates_table(fitted, heading, pd.concat(blocks), alpha, "estimate", use_t=True)
+        )
     cautions = [note for frame in frames.values() for note in frame.attrs["notes"]]
     notes = [*notes, *cautions, *_fit_notes(combination), closing_note(fitted)]
     return _tables.Report(tables, dict.fromkeys(notes))

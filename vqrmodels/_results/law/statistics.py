@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels._numerics.quantiles import QuantileFunction
-from vqrmodels._results.law.cloud import Influence
 from vqrmodels._results.law.expressions import Expression
+from vqrmodels._results.law.influence import Influence
 from vqrmodels._results.law.links import FISHER, LOG, SYMMETRIC, Link, Logit, Woodruff
 from vqrmodels._types import Array
 

@@ -59,8 +59,8 @@ class RegionMethods:
         >>> region = res.region(0.5, {"z1": 0.5})
         >>> region.boundary.agg(["min", "max"]).round(1)
               y1   y2
-        min  0.1 -1.2
-        max  2.4  1.2
+        min  0.1 -1.1
+        max  2.3  1.1
         """
         return region(self._fitted, level, where.unit(self._fitted, at, "A region").point, method)
 
@@ -180,8 +180,8 @@ class Region:
         >>> edge = results.region(0.5, {"z1": 0.5}).boundary
         >>> edge.agg(["min", "max"]).round(1)
               y1   y2
-        min -1.7  0.4
-        max  1.5  2.0
+        min -1.3  0.5
+        max  1.2  1.8
         """
         return pd.DataFrame(self._edge.copy(), columns=self._fitted.design.outcomes)
 

@@ -45,7 +45,7 @@ class TypicalityMethods:
         >>> res = VQR.from_formula("y1 + y2 ~ z1", data, grid=4).fit()
         >>> rows = {"y1": [1.4, 1.4], "y2": [0.1, 0.1], "z1": [0.5, 0.0]}
         >>> res.typicality(rows)["level"].round(1).tolist()
-        [0.0, 0.8]
+        [0.0, 0.9]
         """
         fitted = self._fitted
         rows = fitted.rows(data, "typicality() without data")
