@@ -34,7 +34,7 @@ MAY_IMPORT = {
     "_inference": "_runtime _storage _tables _data _design _grid _transport _fit",
     "_results": "_runtime _storage _tables _data _design _grid _transport solvers _fit _inference",
     "_model": "_runtime _storage _tables _design solvers _fit _inference _results",
-    "_decompose": "_runtime _design _fit _inference _results _model",
+    "_decompose": "_runtime _data _design _fit _inference _results _model",
     "graphics": "_design _fit _results",
     "learn": "_runtime _storage _tables _design _grid _fit _results _model",
     "__init__": "_storage _decompose _model _results datasets graphics reference solvers",

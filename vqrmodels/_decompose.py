@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from vqrmodels import _design, _options
+from vqrmodels._data import dtypes
 from vqrmodels._errors import InputError, unknown
 from vqrmodels._fit.options import grid_for
 from vqrmodels._fit.specification import Specification, weights_of
@@ -91,17 +92,25 @@ def decompose(
     asked = of_model.get("reference", "uniform"), of_model.get("grid")
     grid = grid_for(pooled.design, smaller, pooled.degree, pooled.pairwise, *asked)
     pooled = replace(_only(pooled, masks[0] | masks[1]), grid=grid)
+
+    specs = [_only(pooled, mask) for mask in masks]
+    if _has_levels_of_its_own(pooled, names, masks):
+        # The other group's fit is needed at its own covariates only, so it can do without them.
+        chosen = np.isin(np.arange(sample.n_original), sample.positions[masks[1]])
+        of_model |= {"subset": chosen, "scale": pooled.scale}
+        specs[1] = replace(VQR.from_formula(formula, data, **of_model)._spec, grid=grid)
+        masks[1] = np.isin(sample.positions, specs[1].rows("decompose()").positions) & masks[1]
+        pooled = _only(pooled, masks[0] | masks[1])
     inference = read_inference(pooled, of_fit.get("cov_type", "robust"), of_fit.get("cov_kwds"))
 
     fits = []
-    for name, mask in zip(names, masks, strict=True):
-        spec = _only(pooled, mask)
+    for name, spec in zip(names, specs, strict=True):
         try:
             _design.check_rows(spec.design, spec.rows("decompose()"))
         except InputError as error:
             raise InputError(
-                f"The rows with {name} cannot be fitted alone. {error} Every term and every level "
-                "must occur, and vary, in both groups."
+                f"The rows with {name} cannot be fitted alone. {error} Every term must vary in "
+                "both groups."
             ) from error
         fitted = VQR._on(spec).fit(**of_fit)._fitted
         fits.append(replace(fitted, statistics=replace(fitted.statistics, **facts)))
@@ -109,6 +118,25 @@ def decompose(
         survey = Survey(pooled.data("decompose()").positive(), inference)
         places = [np.flatnonzero(mask[masks[0] | masks[1]]) for mask in masks]
         return Decomposition(fits, names, survey, places, start)
+
+
+def _has_levels_of_its_own(spec: Specification, names: list[str], masks: list[Array]) -> bool:
+    """Whether the base group has a level that the other lacks. It must lack none of the other's."""
+    frame = spec.rows("decompose()").frame
+    has_own = False
+    for covariate in spec.design.levels:
+        in_base, in_other = (
+            frame.loc[mask, covariate].astype(object).value_counts() for mask in masks
+        )
+        lacking = in_other[~in_other.index.isin(in_base.index)]
+        if len(lacking):
+            raise InputError(
+                f"The rows with {names[0]} cannot be fitted alone, since none has {covariate} = "
+                f"{lacking.index.tolist()[0]!r}, as {lacking.iloc[0]} of those with {names[1]} do. "
+                f"Merge or leave out the {len(lacking)} such level(s), or choose the other base."
+            )
+        has_own |= len(in_base) > len(in_other)
+    return has_own
 
 
 def _only(spec: Specification, mask: Array) -> Specification:
@@ -128,9 +156,10 @@ def _groups(spec: Specification, by: Any, base: Any, missing: str) -> tuple[list
     if by in spec.design.covariates:
         raise InputError(f"{by!r} is constant within each group, so leave it out of the model.")
     labels = sample.source.column(by).iloc[sample.positions]
-    if missing == "raise" and labels.isna().any():
+    is_missing = dtypes.gaps(labels)
+    if missing == "raise" and is_missing.any():
         raise InputError(f"{by!r} has missing values. Fill them in, or pass missing='drop'.")
-    codes, found = pd.factorize(labels.where(sample.counted), sort=True)
+    codes, found = pd.factorize(labels.where(sample.counted & ~is_missing), sort=True)
     values = labels.iloc[[np.argmax(codes == k) for k in range(len(found))]].tolist()
     if len(values) != 2:
         raise InputError(

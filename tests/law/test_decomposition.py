@@ -131,7 +131,7 @@ def test_groups_that_barely_overlap():
         ("y ~ x", {"by": "group", "base": 2}, "base must be one of"),
         ("y ~ x + group", {"by": "group"}, "leave it out"),
         ("y ~ x + C(kind)", {"by": "group"}, "group = 0 cannot be fitted alone"),
-        ("y ~ x", {"by": "group", "shift": "C(kind)"}, r"1 of the groups of C\(kind\)"),
+        ("y ~ x", {"by": "group", "shift": "C(kind)"}, r"none has kind = 2, as 53 of"),
     ],
 )
 def test_bad_input(data, formula, options, message):

@@ -281,12 +281,6 @@ def test_bounds_gather_the_mass_beyond_them(result):
     assert bounded.quantile(0.1, of="a")["estimate"].item() == 0
 
 
-def test_two_fits_count_as_independent(small):
-    laws = [VQR.from_formula("a ~ x", part, grid=6).fit().distribution() for part in (small, small)]
-    error = laws[0].mean()["std_err"].item()
-    assert (laws[0] - laws[1]).mean()["std_err"].item() == pytest.approx(np.sqrt(2) * error)
-
-
 def test_expressions_take_functions_variables_and_awkward_names(small):
     law = VQR.from_formula("np.exp(a) + b ~ x", small, grid=4, scale="std").fit().distribution()
     cut = 0.5

@@ -184,7 +184,8 @@ def build(
     design = _with_fitted_groups(design, sample, encoded)
     state = replace(state, null_vectors=null_vectors(regressors, layout, constant_coefficients))
     combinations = typical_combinations(state, sample, encoded, design.defaults)
-    return replace(design, state=state, combinations=combinations), sample
+    named = weights if isinstance(weights, str) else None
+    return replace(design, state=state, combinations=combinations, weights=named), sample
 
 
 def check_rows(design: Design, sample: FittedRows) -> None:

@@ -16,7 +16,7 @@ from vqrmodels._data.variables import refuse_infinite
 from vqrmodels._design.combinations import completed
 from vqrmodels._design.effects import Effects, RowEffect
 from vqrmodels._design.sample import labelled_frame
-from vqrmodels._errors import InputError, check_choice, unknown
+from vqrmodels._errors import InputError, check_choice, unknown, warn
 from vqrmodels._formula.state import FormulaState, inputs_of
 from vqrmodels._numerics.matrices import dense
 from vqrmodels._types import Array, Matrix
@@ -65,6 +65,7 @@ class Design:
     ranges : the least and greatest value of each numeric covariate.
     constants : the constant columns of an array model, which new rows may leave out.
     combinations : values of the fixed effects' covariates that occur together, where not all may.
+    weights : the name of the column that holds the weights, if they were given so.
     """
 
     formula: str | None
@@ -77,6 +78,7 @@ class Design:
     constants: dict[str, float]
     state: FormulaState = field(repr=False)
     combinations: dict[str, list[Any]] = field(default_factory=dict, repr=False)
+    weights: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -140,14 +142,8 @@ class Design:
         """The design row at some raw covariates, with `defaults` for those not given."""
         table = self._table({} if at is None else at)
         named = self.named_by(at)
-        # Beside a covariate that is left to its default, an unknown name may be its misspelling.
-        names_all = bool(named) and named == self.covariates
-        if isinstance(at, Mapping) and not names_all:
-            for name in table.names:
-                if name not in self.state.variables and name not in self.state.scope.columns:
-                    raise InputError(unknown("covariate", name, self.covariates))
-        elif at is not None and self.covariates and not named:
-            raise InputError(f"at names none of the covariates: {', '.join(self.covariates)}.")
+        if at is not None:
+            self._check_names(table, named, isinstance(at, Mapping))
         if len(table) != 1:
             raise InputError(f"at must be a single row of covariates, but has {len(table)} rows.")
         values = {}
@@ -163,6 +159,30 @@ class Design:
         if np.isnan(x).any():
             raise InputError(f"The formula is not defined at {values}. Choose other values.")
         return Point(x, values)
+
+    def _check_names(self, table: InputTable, named: list[str], is_mapping: bool) -> None:
+        """Refuse or warn of a name in `at` that would have no effect, unless it is a whole row."""
+        raw = inputs_of(factor.expression for factor in self.state.responses.values())
+        raw = [name for name in raw if name not in self.covariates]
+        names_all = bool(named) and named == self.covariates
+        outcomes = [name for name in table.names if name in raw or name in self.outcomes]
+        is_whole_row = named == self.covariates and (not is_mapping or set(raw) <= set(outcomes))
+        if outcomes and not is_whole_row:
+            raise InputError(
+                f"at names the outcome {outcomes[0]!r}, but sets covariates only. To condition on "
+                "an outcome, pass given= to a statistic of distribution()."
+            )
+        if not is_mapping and self.covariates and not named:
+            raise InputError(f"at names none of the covariates: {', '.join(self.covariates)}.")
+        # Beside a covariate that is left to its default, an unknown name may be its misspelling.
+        known = {*self.state.variables, *self.state.scope.columns}
+        strays = [name for name in table.names if name not in known]
+        left_out = ", ".join(name for name in self.covariates if name not in named)
+        if strays and is_mapping and not names_all:
+            raise InputError(unknown("covariate", strays[0], self.covariates))
+        if strays and left_out:
+            misspelt = unknown("covariate", strays[0], self.covariates)
+            warn(f"{misspelt} It is ignored, and the defaults are used for {left_out}.")
 
     def covariates_in(self, data: Any, optional: Collection[str] = ()) -> pd.DataFrame:
         """New data as a frame, whose covariates have the types that the fit saw.

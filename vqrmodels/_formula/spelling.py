@@ -127,7 +127,8 @@ def bar_advice(code: str) -> str:
     return (
         f'| does not give fixed or random effects here. Pass shift="C({group})" for fixed effects, '
         f"or add C({group}) to the formula for dummies whose coefficients vary with the rank. For "
-        f"a bitwise or, write it inside I()."
+        f"a bitwise or, write it inside I(). If {group} is an instrument, as in R's ivreg, neither "
+        "is right: each would make it a control."
     )
 
 

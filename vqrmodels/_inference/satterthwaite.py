@@ -165,6 +165,16 @@ class ClusterLeverage:
             shares[chunk] = -np.partition(-parts, 1, axis=1)[:, :2] / total[:, None]
         return shares
 
+    def unseen_share(self, terms: Array, with_effects: bool) -> float:
+        """The share of one estimate's variance in directions that a single cluster has alone."""
+        parts, rest = self._variances(terms[None])
+        is_own = self.leverages > OWN_LEVERAGE
+        unseen = np.sum((self._roots[is_own] @ (terms @ self.to_basis)) ** 2)
+        if with_effects:
+            of_levels = self._cell_variances.multiply(self.cells > OWN_LEVERAGE).sum(axis=0)
+            unseen += of_levels @ terms[len(terms) - len(of_levels) :] ** 2
+        return float(unseen / max(parts.sum() + rest[0], np.finfo(float).tiny))
+
     @property
     def _count(self) -> int:
         return len(self.weights)

@@ -18,6 +18,7 @@ from vqrmodels._fit.specification import weights_of
 from vqrmodels._numerics.matrices import dense
 from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.notes.left_behind import warn_of_left_behind
 from vqrmodels._results.notes.monotone import check_point
 from vqrmodels._types import Array, Matrix
 
@@ -112,6 +113,8 @@ def each_row(
         if subset is not None:
             raise InputError('subset chooses among rows, so it needs at="overall" or a frame.')
         found = _one_unit(fitted, at, assign)
+        named = [] if isinstance(at, str) else fitted.design.named_by(at)
+        warn_of_left_behind(fitted, [*named, *assign])
         check_point(fitted, found.point)
         return found
     if isinstance(at, str):
@@ -120,6 +123,7 @@ def each_row(
         found = _given_rows(fitted, at, list(assign), weights, subset)
     if not assign:
         return found
+    warn_of_left_behind(fitted, assign)
     frame = _assigned(found.frame, assign)
     description = found.description + _in_words(assign)
     return replace(found, frame=frame, exog=fitted.design.exog(frame).exog, description=description)
@@ -180,8 +184,14 @@ def population_of(at: Any) -> str:
     return "the fitted rows" if isinstance(at, str) else "the given rows"
 
 
-def weights_for(data: Any, weights: Any, index: pd.Index) -> Array:
-    """The weights of a user's rows, by a column's name, position or label; NaN if missing."""
+def weights_for(fitted: Fitted, data: Any, weights: Any, index: pd.Index) -> Array:
+    """The weights of a user's rows, by a column's name, position or label; NaN if missing.
+
+    By default they are in the column that weighted the fit, if the rows have it.
+    """
+    name = fitted.design.weights
+    if weights is None and name is not None and name in as_table(data):
+        weights = name
     if weights is None:
         return np.ones(len(index))
     labelled = isinstance(data, pd.DataFrame)
@@ -259,7 +269,7 @@ def _fitted_rows(fitted: Fitted, subset: Any) -> Where:
 def _given_rows(fitted: Fitted, at: Any, assigned: list[str], weights: Any, subset: Any) -> Where:
     design = fitted.design
     frame = design.covariates_in(at, optional=assigned)
-    given = weights_for(at, weights, frame.index)
+    given = weights_for(fitted, at, weights, frame.index)
     if subset is not None:
         rows = subset_rows(as_table(at if isinstance(at, pd.DataFrame) else frame), subset)
         frame, given = frame.iloc[rows], given[rows]
@@ -268,7 +278,8 @@ def _given_rows(fitted: Fitted, at: Any, assigned: list[str], weights: Any, subs
     if np.isnan(given).any():
         raise InputError("Some weights are missing. Fill them in, or leave those rows out.")
     exog = design.exog(frame).exog
-    return Where(frame, exog, exog, given, f"{len(frame):,} given rows")
+    weighting = ", weighted" if np.ptp(given) else ", unweighted" * fitted.statistics.weighted
+    return Where(frame, exog, exog, given, f"{len(frame):,} given rows{weighting}")
 
 
 def _assigned(frame: pd.DataFrame, assign: dict[str, Any]) -> pd.DataFrame:

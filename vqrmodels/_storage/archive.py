@@ -61,7 +61,8 @@ def _check_version(version: Any) -> None:
 def write(file: File, sections: Sections) -> None:
     """Write to an open file, or to a path by way of a new file that then replaces the old."""
     if not isinstance(file, str | os.PathLike):
-        _write(_binary(file, "write"), sections)
+        # A ZIP archive is written with seeks, which a compressed or an appending file lacks.
+        _binary(file, "write").write(to_bytes(sections, zipfile.ZIP_DEFLATED))
         return
     given = Path(os.path.expanduser(file))
     if given.exists() and not given.is_file():  # a pipe or a device must not be replaced
@@ -104,10 +105,10 @@ def _binary(file: Any, method: str) -> IO[bytes]:
     return file
 
 
-def to_bytes(sections: Sections) -> bytes:
-    """The file's content, uncompressed. Unlike pickled arrays, it opens under any NumPy."""
+def to_bytes(sections: Sections, method: int = zipfile.ZIP_STORED) -> bytes:
+    """The file's content. Unlike pickled arrays, it opens under any NumPy."""
     stream = io.BytesIO()
-    _write(stream, sections, zipfile.ZIP_STORED)
+    _write(stream, sections, method)
     return stream.getvalue()
 
 

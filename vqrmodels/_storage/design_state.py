@@ -143,6 +143,7 @@ _DESIGN = Keys(
         "ranges": Coded(ByName(Pair(NUMBER, NUMBER))),
         "constants": Coded(ByName(NUMBER)),
         "combinations": Coded(ByName(ListOf(_LABEL))),
+        "weights": Maybe(TEXT),
     }
 )
 _FORMULA_STATE = Keys(

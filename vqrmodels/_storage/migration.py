@@ -32,6 +32,7 @@ def _add(sections: Sections, section: str, **defaults: Any) -> None:
 
 def _from_version_3(sections: Sections) -> None:
     """Each key that is new in version 4 gets its default. The section "cells" may be absent."""
+    _add(sections, "design", weights=None)
     _add(sections, "sample", recorded=None)
 
 

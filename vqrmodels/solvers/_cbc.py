@@ -51,7 +51,7 @@ class Cbc(BuiltinBackend):
     def install_hint(self) -> str:
         """How to get a cbc that runs."""
         system = _SYSTEM_INSTALL.get(sys.platform, "apt install coinor-cbc")
-        return f"{install_command('pulp<4', 'cbc')}, or {system}{BINARY.faults()}"
+        return f"{install_command('pulp>=3.1.1,<4', 'cbc')}, or {system}{BINARY.faults()}"
 
     def available(self) -> bool:
         """Whether there is a cbc that runs."""

@@ -88,7 +88,7 @@ def usable_rows(
             raise InputError("weights belong to data. The fitted rows keep the fit's own weights.")
         given = weights_of(fitted.spec.rows(method))
     else:
-        given = where.weights_for(data, weights, rows.index)
+        given = where.weights_for(fitted, data, weights, rows.index)
     kept = ~(np.isnan(rows.endog).any(axis=1) | np.isnan(given))
     if not kept.any():
         raise InputError(

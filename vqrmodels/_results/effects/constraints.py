@@ -165,12 +165,15 @@ class ConstraintMethods:
         equations = constraints.standardised()
         notes = constraints.notes(Topic.JOINT_TESTS)
         covariance = self._coefficients.fitted.covariance
-        if cov_p is not None or np.isinf(covariance.most_restrictions):
-            return NotedContrast(results.wald_test(equations, use_f=use_f, scalar=scalar), notes)
-
-        # The covariance is itself noisy, so the statistic follows Hotelling's T-squared.
         restrictions = _rank(constraints.rows)
-        law = Hotelling.of(covariance, sparse.vstack(constraints.terms(), "csr"), restrictions)
+        if restrictions == 1:  # it is the square of a t test
+            law = Hotelling(1, covariance.dof_of_sum(constraints.terms()[0]))
+        elif cov_p is None:  # the covariance is itself noisy, which gives Hotelling's T-squared
+            law = Hotelling.of(covariance, sparse.vstack(constraints.terms(), "csr"), restrictions)
+        else:
+            law = Hotelling(restrictions, np.inf)
+        if np.isinf(law.dof):
+            return NotedContrast(results.wald_test(equations, use_f=use_f, scalar=scalar), notes)
         test = results.wald_test(equations, use_f=False, scalar=scalar)
         pvalue = np.asarray(law.pvalue(np.asarray(test.statistic).item()))
         if covariance.use_t if use_f is None else use_f:

@@ -43,6 +43,21 @@ class Law:
     effects: Array | None = None
     among: Array | None = None
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the law is over fitted rows, whose sampling counts."""
+        return self.population is None or self.population.sampled is not None
+
+    @cached_property
+    def sampled_clusters(self) -> float:
+        """The effective number of clusters in a sampled population; else infinite."""
+        targets = self.population
+        if targets is None or targets.sampled is None:
+            return np.inf
+        ways = self.donors.sampling.survey.inference.ways
+        sizes = [effective_size(np.bincount(way[targets.sampled], targets.shares)) for way in ways]
+        return min(sizes, default=np.inf)
+
     @classmethod
     def at(
         cls,

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -24,18 +26,19 @@ from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.estimates import Estimate, UserStatistic
 from vqrmodels._results.law.expressions import Expression, ExpressionLike
 from vqrmodels._results.law.influence import SampledCloud
+from vqrmodels._results.law.shared_rows import SharedRows
 from vqrmodels._results.law.statistics import Statistic
+from vqrmodels._results.law.support import Part, cautions_of, degrees_of_freedom, rests_on_one
+from vqrmodels._results.notes.caveats import notes_on
+from vqrmodels._results.notes.topics import Topic
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, ArrayLike
 
-Part: TypeAlias = list[tuple[float, Law]]
-"""Laws with their signs. It is empty for a row at which the fit has no quantiles."""
 Groups: TypeAlias = list[Estimate]
 """A statistic of one law. The numbers of one group share a band."""
 UserFunction: TypeAlias = Callable[[pd.DataFrame, Array], "float | ArrayLike | Mapping[str, float]"]
 
 _MOST_KEPT = 5  # clouds: as many as a decomposition has
-_MOST_FAR = 0.05  # the share of a population that may lie far out without a warning
 
 
 class Combination:
@@ -65,8 +68,9 @@ class Combination:
         q : float or list of float
             Probabilities between 0 and 1.
         of : str or callable, optional
-            An outcome, or an expression in the outcomes such as ``"a + b"``: text for
-            `pandas.DataFrame.eval`, or a function of the outcomes' frame. All outcomes by default.
+            An outcome, or an expression in the outcomes such as ``"a + b"``: text as for
+            `pandas.DataFrame.eval`, or a function of the outcomes' frame. It must work row by row.
+            All outcomes by default.
         given : str or callable, optional
             An event to condition on, such as ``"b < -2"``.
         alpha : float
@@ -220,7 +224,7 @@ class Combination:
         event
         y1 > 1 and y2 > 0      0.35      0.31       0.4
         """
-        variables = [Expression.read(event, "event", is_event=True)]
+        variables = [Expression(event, self._outcomes, "event", is_event=True)]
         return self._statistic(statistics.Probability(variables), given, alpha)
 
     def apply(
@@ -261,14 +265,20 @@ class Combination:
         mean_gap       1.29     0.04
         """
         statistic = UserStatistic(function)
-        condition = _condition(given)
+        condition = self._condition(given)
         alpha = _options.probability("alpha", alpha)
         has_bands = _options.flag("bands", bands)
         found = list(self._estimates(lambda cloud: statistic.estimate(cloud, condition)))
         return _warned(self._table(iter(found), statistic, alpha, has_bands))
 
     def _variables(self, of: Any) -> list[Expression]:
-        return [Expression.read(each, "of") for each in (self._outcomes if of is None else [of])]
+        return [
+            Expression(each, self._outcomes, "of")
+            for each in (self._outcomes if of is None else [of])
+        ]
+
+    def _condition(self, given: Any) -> Expression | None:
+        return None if given is None else Expression(given, self._outcomes, "given", is_event=True)
 
     def _statistic(
         self,
@@ -278,7 +288,7 @@ class Combination:
         bands: bool = False,
         warns: bool = True,
     ) -> pd.DataFrame:
-        condition = _condition(given)
+        condition = self._condition(given)
         found = self._estimates(
             lambda cloud: estimates.by_delta_method(cloud, statistic, condition)
         )
@@ -319,23 +329,49 @@ class Combination:
         bands: bool,
     ) -> pd.DataFrame:
         index = statistic.index
+        shared = self._shared_rows
+        of_draws = isinstance(statistic, UserStatistic)
         blocks = []
         cautions: Counter[str] = Counter()
         for part, by_law in zip(self._parts, found, strict=True):
             said = [text for groups in by_law for each in groups for text in each.cautions]
-            cautions.update(dict.fromkeys(cautions_of(part) + said, 1))
+            said += cautions_of(part) + (shared.cautions(of_draws) if shared else [])
+            unseen = rests_on_one(part) if statistic.moves_with_location else []
+            cautions.update(dict.fromkeys(said + unseen, 1))
             if not part or any(np.isnan([e.values for e in each]).all() for each in by_law):
                 blocks.append(intervals.unknown(np.full(len(index), np.nan), bands))
                 continue
-            dof = differences.degrees_of_freedom(part)
+            dof = degrees_of_freedom(part)
             widest = statistic.widest_difference * len(part) / 2
             for group in zip(*by_law, strict=True):
-                sides = [(sign, each) for (sign, _), each in zip(part, group, strict=True)]
+                sides = []
+                for (sign, _), each in zip(part, group, strict=True):
+                    roots = None if unseen else each.roots
+                    roots = shared.joined(roots, of_draws) if shared and roots else roots
+                    sides.append((sign, replace(each, roots=roots)))
                 blocks.append(differences.inference(sides, dof, alpha, widest, bands))
         columns = intervals.columns(bands)
         table = pd.DataFrame(np.vstack(blocks), under(self._labels, index), columns)
         table.attrs["notes"] = [self._where(text, count) for text, count in cautions.items()]
+        table.attrs["notes"] += self._fit_notes
         return table
+
+    @cached_property
+    def _shared_rows(self) -> SharedRows | None:
+        """None if all the laws come from one sample."""
+        by_survey = {law.donors.sampling.survey: law.donors for p in self._parts for _, law in p}
+        return SharedRows(list(by_survey.values())) if len(by_survey) > 1 else None
+
+    @property
+    def _fit_notes(self) -> list[str]:
+        """The fits' notes that bear on a distribution. One that some fit lacks says whose it is."""
+        of_each = [notes_on(fitted, Topic.LAW) for fitted in self._fits]
+        notes = []
+        for name, own in zip(self._fit_names, of_each, strict=True):
+            for note in own:
+                is_shared = all(note in others for others in of_each)
+                notes.append(note if is_shared else f"In {name}: {note}")
+        return list(dict.fromkeys(notes))
 
     def _where(self, caution: str, count: int) -> str:
         """A caution that holds for `count` of the parts."""
@@ -355,28 +391,6 @@ def _warned(table: pd.DataFrame) -> pd.DataFrame:
     for note in table.attrs["notes"]:
         warn(note)
     return table
-
-
-def cautions_of(part: Part) -> list[str]:
-    """What the user must be told, whatever the statistic."""
-    if not part:
-        return [
-            "A row has a missing covariate, or a level that the fit has not seen, so its results "
-            "are NaN."
-        ]
-    populations = [law.population for _, law in part if law.population is not None]
-    share = max((each.shares @ each.is_far for each in populations), default=0.0)
-    if share <= _MOST_FAR:
-        return []
-    subject = "These covariates lie" if share > 1 - 1e-9 else f"{share:.0%} of these rows lie"
-    return [
-        f"{subject} far outside the fitted ones, so no rows support the distribution there. It "
-        "is an extrapolation of the formula, whose error the intervals leave out."
-    ]
-
-
-def _condition(given: Any) -> Expression | None:
-    return None if given is None else Expression.read(given, "given", is_event=True)
 
 
 def under(outer: pd.Index | None, inner: pd.Index) -> pd.Index:

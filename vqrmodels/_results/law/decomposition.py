@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -64,7 +65,11 @@ class Decomposition(Combination):
         base, other = (Donors(fit, survey, own) for fit, own in zip(fits, places, strict=True))
 
         def law(donors: Donors, among: Donors) -> Law:
-            return Law.at(donors, where.read(among.fitted, "overall"), start=start, rows_of=among)
+            rows = where.read(among.fitted, "overall")
+            if donors is base:
+                exog = survey.rows.exog[among.sampling.places]  # in the base group's columns
+                rows = replace(rows, exog=exog, before=exog)
+            return Law.at(donors, rows, start=start, rows_of=among)
 
         of_base = law(base, base)
         counterfactual = law(base, other)
@@ -79,7 +84,7 @@ class Decomposition(Combination):
         self._names = names
         self._fit_names = [f"the fit for {name}" for name in names]
         self._survey = survey
-        self._overlap_notes = _overlap_notes(fits, names)
+        self._overlap_notes = _overlap_notes(fits[0], survey, places, names)
         for note in self._overlap_notes:
             warn(note)
 
@@ -169,17 +174,18 @@ class Decomposition(Combination):
         return str(self.summary().as_html())
 
 
-def _overlap_notes(fits: list[Fitted], names: list[str]) -> list[str]:
+def _overlap_notes(
+    base: Fitted, survey: Survey, places: list[Array], names: list[str]
+) -> list[str]:
     """Whether the base group's fit must extrapolate to reach the other group's covariates.
 
     The terms are orthonormal over the base group, so a row's squared length in them is its
     Mahalanobis distance from that group, or its leverage.
     """
-    terms = fits[0].solution.coordinates.terms
-    base, other = (fitted.spec.data("decompose()").positive() for fitted in fits)
-    own, others = (np.sum(terms.x(rows.exog) ** 2, axis=1) for rows in (base, other))
-    usual = weighted_quantile(own, base.weights, _USUAL) * (1 + 1e-9)
-    share = np.average(others > usual, weights=other.weights)
+    leverage = np.sum(base.solution.coordinates.terms.x(survey.rows.exog) ** 2, axis=1)
+    own, others = places
+    usual = weighted_quantile(leverage[own], survey.rows.weights[own], _USUAL) * (1 + 1e-9)
+    share = np.average(leverage[others] > usual, weights=survey.rows.weights[others])
     if share <= _MOST_UNUSUAL:
         return []
     return [

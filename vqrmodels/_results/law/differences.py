@@ -9,31 +9,12 @@ import numpy as np
 
 from vqrmodels._inference import intervals
 from vqrmodels._inference.covariance import largest_statistics, symmetric_root
-from vqrmodels._results.law.cloud import Law
-from vqrmodels._results.law.donors import Donors
 from vqrmodels._results.law.estimates import Estimate
 from vqrmodels._results.law.sampling import Roots, covariance_of, variances_of
 from vqrmodels._types import Array
 
 _LARGEST_RATIO = 40.0
 _ROUNDING = 1e-6  # of the sides' standard errors
-
-
-def degrees_of_freedom(part: list[tuple[float, Law]]) -> float:
-    """Satterthwaite's, for the same contrast of the mean terms in least squares."""
-    contrasts: dict[Donors, Array] = {}
-    for sign, law in part:
-        terms = (law.population or law.donors.rows).mean_terms
-        contrasts[law.donors] = contrasts.get(law.donors, 0.0) + sign * terms
-    dof = np.inf
-    for donors, terms in contrasts.items():
-        covariance = donors.fitted.covariance
-        dof = min(dof, covariance.dependence.dof)
-        if np.abs(terms).max() > 1e-9:
-            squares = donors.weights_on(terms) ** 2
-            of_rows = max(squares.sum() ** 2 / (squares @ squares) - 1, 1.0)
-            dof = min(dof, of_rows, covariance.dof_of_sum(terms[None]))
-    return dof
 
 
 def inference(

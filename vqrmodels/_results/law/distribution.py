@@ -16,10 +16,11 @@ from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import draws, observed, report
 from vqrmodels._results.law.cloud import Law
-from vqrmodels._results.law.combination import Combination, Part, cautions_of, under
+from vqrmodels._results.law.combination import Combination, under
 from vqrmodels._results.law.donors import donors_of
 from vqrmodels._results.law.expressions import ExpressionLike
 from vqrmodels._results.law.pairing import FIRST_START
+from vqrmodels._results.law.support import Part, cautions_of
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, ArrayLike, AtLike, SeedLike
 
@@ -199,7 +200,7 @@ class Distribution(Combination):
     """A distribution of the outcomes, from `VQRResults.distribution`; or a difference of two.
 
     ``treated - untreated`` has the same methods, and each gives the difference of the statistics.
-    Within one fit, that allows for the error that the two share. Two fits count as independent.
+    That allows for the error that the two share, within one fit or through two fits' common rows.
 
     Examples
     --------
@@ -387,7 +388,7 @@ class Distribution(Combination):
     def _notes(self) -> list[str]:
         if len(self._fits) == 1:
             return []
-        return ["The fits count as independent. The header describes fit 1, which is the first."]
+        return ["The header describes fit 1. The fits share the error of any rows that both have."]
 
     def _where(self, caution: str, count: int) -> str:
         if self._labels is None:

@@ -66,6 +66,7 @@ class Donors:
 
     Attributes
     ----------
+    given : the user's fit.
     untied : the way between their recorded outcomes and continuous ones.
     fitted, endog : the fit of the continuous outcomes, and their values.
     exog : their design rows.
@@ -77,7 +78,7 @@ class Donors:
     def __init__(
         self, fitted: Fitted, survey: Survey | None = None, places: Array | None = None
     ) -> None:
-        self._given = fitted
+        self.given = fitted
         data = fitted.spec.data("distribution()").positive()
         self.axes = order_of_outcomes(fitted.design, fitted.spec.rows("distribution()"))
         self.untied = Untied(fitted, self.axes)
@@ -103,14 +104,14 @@ class Donors:
         self._ranges = low - _FAR_RANGE * (high - low), high + _FAR_RANGE * (high - low)
         self._most_leverage = np.inf
         self.rows = self.population(exog, data.weights[order], places[order])
-        self._most_leverage = _FAR_LEVERAGE * self._leverage(self.rows.terms).max()
+        self._most_leverage = _FAR_LEVERAGE * self._distance(self.rows.terms).max()
         self._groups = fitted.solution.coordinates.terms.groups(exog)
         residuals = self.endog - self.rows.centres
         self.short_groups = ShortGroups(self._groups, self.rows.shares, residuals, self.unit)
         self._rest -= self.short_groups.offsets / self.rows.spreads
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Donors, (self._given, self.sampling.survey, self.sampling.places)
+        return Donors, (self.given, self.sampling.survey, self.sampling.places)
 
     def _find_moves(self, exog: Matrix, shares: Array) -> None:
         """Each donor's coefficients, (n, d, p), and the rest of its residual over its spread.
@@ -147,8 +148,8 @@ class Donors:
         terms[:, 0] = 1.0
         return terms
 
-    def _leverage(self, terms: Matrix) -> Array:
-        """The terms are orthonormal, so this is a row's squared length in them."""
+    def _distance(self, terms: Matrix) -> Array:
+        """Mahalanobis' squared distance from the donors, over whom the terms are orthonormal."""
         dense_terms = dense(terms, slice(self.fitted.solution.coordinates.space.dense))
         return np.einsum("ij,ij->i", dense_terms, dense_terms)
 
@@ -164,7 +165,7 @@ class Donors:
         is_far = ((columns < self._ranges[0] - 1e-9) | (columns > self._ranges[1] + 1e-9)).any(
             axis=1
         )
-        is_far |= self._leverage(terms) > self._most_leverage
+        is_far |= self._distance(terms) > self._most_leverage
         x = np.ascontiguousarray(x)
         balanced = self._over_spread(x) @ self._to_balanced
         return Population(
@@ -208,20 +209,28 @@ class Donors:
 
     @cached_property
     def _own_weights(self) -> Array:
-        """Each donor's weight for its own covariates: its leverage."""
+        """Each donor's weight for its own covariates."""
         return np.einsum("ij,ij->i", self.weighted_terms, self.rows.balanced)
+
+    def _least_squares(self) -> Leverage:
+        terms = dense(self.rows.terms, slice(self.fitted.solution.coordinates.space.dense))
+        return Leverage(terms, self._groups, self.rows.shares)
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each donor's leverage in least squares on all the terms."""
+        return self._least_squares().of_rows(1.0)
 
     @cached_property
     def corrected_terms(self) -> Array:
         """`weighted_terms`, corrected for leverage as HC2 or CR2 do, for each way of summing."""
         rows = self.rows
         inference = self.sampling.inference
-        terms = dense(rows.terms, slice(self.fitted.solution.coordinates.space.dense))
-        leverage = Leverage(terms, self._groups, rows.shares)
         if inference.clusters is None:
             factor = self.sampling.survey.factors[0] if inference.maxlags else 1.0
-            return factor * (self.weighted_terms * inflation(leverage.of_rows(1.0))[:, None])[None]
+            return factor * (self.weighted_terms * inflation(self.leverage)[:, None])[None]
         ways = inference.units(len(rows))
+        leverage = self._least_squares()
         changes = np.array([leverage.cluster_adjustment(way[self.order]) for way in ways])
         return self.weighted_terms + changes[:, :, : rows.varying.shape[1]] * rows.shares[:, None]
 

@@ -168,7 +168,7 @@ class _Points:
 
     def _beside(self, k: int, columns: dict[str, Array], moved: str) -> Array:
         """A variable at moved points. Where it has no value there, it keeps the point's."""
-        if not self._variables[k].may_use(moved, self._cloud.outcomes):
+        if moved not in self._variables[k].uses:
             return self._values[k]
         values = self._variables[k](columns)
         return np.where(np.isfinite(values), values, self._values[k])
@@ -202,11 +202,13 @@ class UserStatistic:
     """A function of (outcomes, weights). Its labels are known once it has been called."""
 
     widest_difference = np.inf
+    moves_with_location = True
 
     def __init__(self, function: Callable[[pd.DataFrame, Array], Any]) -> None:
         if not callable(function):
             raise InputError(f"apply needs a function of (outcomes, weights), not {function!r}.")
         self._function = function
+        self._is_checked = False
         self.index = pd.Index([name_of(function)], name="statistic")
 
     def estimate(self, cloud: SampledCloud, given: Expression | None) -> list[Estimate]:
@@ -239,7 +241,26 @@ class UserStatistic:
         if not kept.any():
             return None
         frame = pd.DataFrame({name: column[kept] for name, column in columns.items()}, copy=False)
-        result = self._function(frame, weights[kept] / weights[kept].sum())
+        weights = weights[kept] / weights[kept].sum()
+        if not self._is_checked:
+            self._check_weights_count(frame, weights)
+            self._is_checked = True
+        return self._numbers(frame, weights)
+
+    def _check_weights_count(self, frame: pd.DataFrame, weights: Array) -> None:
+        """Many copies of a far point, with next to no weight, must leave the result as it is."""
+        furthest = np.argmax(((frame - frame.mean()) / frame.std()).sum(axis=1).to_numpy())
+        padded = frame.iloc[np.r_[: len(frame), np.full(len(frame), furthest)]]
+        more = self._numbers(padded.reset_index(drop=True), np.r_[weights, 1e-14 * weights])
+        if not np.allclose(more, self._numbers(frame.copy(), weights.copy()), 1e-4, 1e-9, True):
+            raise InputError(
+                f"{name_of(self._function)} does not use the weights throughout. The rows that it "
+                "is given differ in weight, so write weights @ y for y.mean(), and likewise for "
+                "any quantile or spread."
+            )
+
+    def _numbers(self, frame: pd.DataFrame, weights: Array) -> Array:
+        result = self._function(frame, weights)
         result = pd.Series(result) if isinstance(result, Mapping) else result
         try:
             numbers = np.atleast_1d(np.asarray(result, dtype=float))

@@ -1,10 +1,9 @@
-"""Users' expressions in the outcomes."""
+"""Users' expressions in the outcomes, which must give each point a value of its own."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,76 +11,86 @@ import numpy.typing as npt
 import pandas as pd
 
 from vqrmodels._errors import InputError, unknown
+from vqrmodels._numerics.chunks import evenly_spaced
+from vqrmodels._results.law.syntax import compiled
 from vqrmodels._types import Array
 
 ExpressionLike: TypeAlias = str | Callable[[pd.DataFrame], npt.ArrayLike]
-"""Text for `pandas.DataFrame.eval`, or a function of the outcomes' frame."""
+"""Text in the syntax of `pandas.DataFrame.eval`, or a function of the outcomes' frame."""
+
+_CHECKED_POINTS = 1000
 
 
-@dataclass(frozen=True)
 class Expression:
-    """An outcome's name or an `ExpressionLike`. `namespace` has the values of any ``@names``."""
+    """An outcome's name or an `ExpressionLike`, given as a user's `argument`."""
 
-    given: ExpressionLike
-    is_event: bool = False
-    namespace: dict[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def read(cls, given: Any, argument: str, is_event: bool = False) -> Expression:
+    def __init__(
+        self, given: Any, outcomes: list[str], argument: str, is_event: bool = False
+    ) -> None:
         if not isinstance(given, str) and not callable(given):
             example = "a < 0" if is_event else "a + b"
             raise InputError(
                 f"{argument} must be text such as {example!r}, or a function of the outcomes' "
                 f"frame; got {given!r}."
             )
-        uses_variables = isinstance(given, str) and "@" in given
-        return cls(given, is_event, _users_variables() if uses_variables else {})
-
-    @property
-    def label(self) -> str:
-        return self.given if isinstance(self.given, str) else name_of(self.given)
-
-    def may_use(self, outcome: str, outcomes: list[str]) -> bool:
-        if not isinstance(self.given, str):
-            return True
-        return outcome == self.given if self.given in outcomes else outcome in self.given
+        self.label = given if isinstance(given, str) else name_of(given)
+        self.uses = set(outcomes)
+        self._is_event = is_event
+        self._is_outcome = self._is_checked = isinstance(given, str) and given in outcomes
+        self._function = given
+        if self._is_outcome:
+            self.uses = {given}
+        elif isinstance(given, str):
+            self._function, self.uses = compiled(given, outcomes, _users_variables())
+        elif type(given).__module__.startswith("pandas"):  # an expression from pandas.col
+            self.label = str(given)
+            self._function = lambda frame: frame.assign(**{"": given})[""]
 
     def __call__(self, columns: dict[str, Array]) -> Array:
         """A float for each point. An event gives one or zero."""
-        if isinstance(self.given, str) and self.given in columns:
-            result = columns[self.given]
-        else:
-            with np.errstate(all="ignore"):
-                result = np.asarray(self._evaluated(pd.DataFrame(columns, copy=False)))
-        if result.shape != next(iter(columns.values())).shape or result.dtype.kind not in "biuf":
-            raise InputError(f"{self.label!r} must give one number for each row of outcomes.")
-        if self.is_event and result.dtype != bool and not np.isin(result, (0, 1)).all():
+        result = columns[self.label] if self._is_outcome else self._evaluated(columns)
+        if self._is_event and result.dtype != bool and not np.isin(result, (0, 1)).all():
             raise InputError(
                 f"{self.label!r} is not an event: it must be true or false, as "
                 f"{next(iter(columns)) + ' < 0'!r} is."
             )
-        return result.astype(float, copy=False)
+        result = result.astype(float, copy=False)
+        if not self._is_checked:
+            self._check_row_by_row(columns, result)
+            self._is_checked = True
+        return result
 
-    def _evaluated(self, frame: pd.DataFrame) -> Any:
-        names = list(frame.columns)
+    def _evaluated(self, columns: dict[str, Array]) -> Array:
+        frame = pd.DataFrame(columns, copy=False)
         try:
-            if callable(self.given):
-                return self.given(frame)
-            return frame.eval(self.given, engine="python", local_dict=self.namespace)
-        except (NameError, KeyError, AttributeError) as error:
+            with np.errstate(all="ignore"):
+                result = np.asarray(self._function(frame))
+        except (KeyError, AttributeError) as error:
             quoted = str(error).split("'")
-            hint = unknown("outcome", quoted[-2], names) if len(quoted) > 2 else str(error)
-        except (SyntaxError, TypeError, ValueError, NotImplementedError) as error:
-            if callable(self.given):
-                raise
-            hint = f"{error}. The outcomes are {names}."
-        if not all(name.isidentifier() for name in names):
-            hint += " In text, put a name such as `np.log(y)` between backticks."
-        raise InputError(f"Cannot evaluate {self.label!r}. {hint} Only outcomes can be used.")
+            hint = unknown("outcome", quoted[-2], columns) if len(quoted) > 2 else str(error)
+            raise InputError(
+                f"Cannot evaluate {self.label!r}. {hint} Only outcomes can be used."
+            ) from error
+        if result.shape != (len(frame),) or result.dtype.kind not in "biuf":
+            raise InputError(f"{self.label!r} must give one number for each row of outcomes.")
+        return result
+
+    def _check_row_by_row(self, columns: dict[str, Array], result: Array) -> None:
+        """The points of highest value, and those of lowest, must keep it when they are alone."""
+        some = np.arange(len(result))[evenly_spaced(len(result), _CHECKED_POINTS)]
+        some = np.r_[result.argmin(), some[np.argsort(result[some])], result.argmax()]
+        for part in (some[: len(some) // 10 + 1], some[-len(some) // 10 :], some[:1], some[-1:]):
+            alone = self._evaluated({name: column[part] for name, column in columns.items()})
+            if not np.allclose(alone, result[part], rtol=1e-9, atol=0.0, equal_nan=True):
+                raise InputError(
+                    f"{self.label!r} is not computed row by row: it uses a statistic of the rows, "
+                    "such as a median. That would ignore their weights, and its own error. Write "
+                    "it as a function of the outcomes and their weights, and pass that to apply()."
+                )
 
 
 def name_of(function: Callable[..., Any]) -> str:
-    name = getattr(function, "__name__", "<lambda>")
+    name = function.__name__ if inspect.isroutine(function) else "<lambda>"
     return "function" if name == "<lambda>" else name
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vqrmodels._inference.leverage import inflation
 from vqrmodels._results.law import curve
 from vqrmodels._results.law.cloud import Cloud
 from vqrmodels._runtime.compiled import kernel
@@ -102,7 +103,9 @@ class SampledCloud(Cloud):
             of_rows = pairs.blocks.T @ between
             if has_partners:
                 of_rows += by_partner @ influence.by_bin
-            by_way[:, targets.sampled] += of_rows
+            by_way[:, targets.sampled] += of_rows * inflation(
+                np.array(1 / self.law.sampled_clusters)
+            )
         return list(by_way), pairs.shares @ balanced
 
     def _steadied(self, influence: Influence) -> Influence:

@@ -69,7 +69,10 @@ def _masses(fitted: Fitted, overall: Combination) -> Iterator[pd.DataFrame]:
             continue
         words = {values[0]: "at most", values[-1]: "at least"}
         labels = [f"share {words.get(value, 'equal to')} {value:g}" for value in heavy]
-        events = [Expression(partial(_equals, name, value), is_event=True) for value in heavy]
+        events = [
+            Expression(partial(_equals, name, value), fitted.design.outcomes, "event")
+            for value in heavy
+        ]
         comparisons = {"": overall}
         centres = donors.rows.centres[np.argsort(donors.order), k]
         is_lower = _lower_half(centres, shares, donors.unit[k])

@@ -10,8 +10,6 @@ from statsmodels.iolib.summary import Summary
 from vqrmodels import _tables
 from vqrmodels._results.law import statistics
 from vqrmodels._results.law.combination import Combination, read_levels
-from vqrmodels._results.notes.caveats import notes_on
-from vqrmodels._results.notes.topics import Topic
 from vqrmodels._results.summary import closing_note, estimates_table, model_facts
 
 
@@ -52,19 +50,8 @@ def summarise(
             estimates_table(fitted, heading, pd.concat(blocks), alpha, "estimate", use_t=True)
         )
     cautions = [note for frame in frames.values() for note in frame.attrs["notes"]]
-    notes = [*notes, *cautions, *_fit_notes(combination), closing_note(fitted)]
+    notes = [*notes, *cautions, closing_note(fitted)]
     return _tables.Report(tables, dict.fromkeys(notes))
-
-
-def _fit_notes(combination: Combination) -> list[str]:
-    """The fits' notes that bear on a distribution. One that some fit lacks says whose it is."""
-    of_each = [notes_on(fitted, Topic.LAW) for fitted in combination._fits]
-    notes = []
-    for name, own in zip(combination._fit_names, of_each, strict=True):
-        for note in own:
-            is_shared = all(note in others for others in of_each)
-            notes.append(note if is_shared else f"In {name}: {note}")
-    return notes
 
 
 def _row_label(statistic: str, key: object, outer: int) -> str:

@@ -39,6 +39,7 @@ class Statistic(ABC):
 
     variables: list[Expression]
     widest_difference = np.inf
+    moves_with_location = True
     least_tail_rows = 10
     """With fewer rows in its tail, an interval cannot be trusted."""
 
@@ -89,6 +90,8 @@ class Moments(NamedTuple):
 class Spread(Statistic):
     """The standard deviation."""
 
+    moves_with_location = False
+
     def linearised(self, values: list[Array], weights: Array, rows: float) -> Iterator[Linearised]:
         for k, own in enumerate(values):
             moments = Moments.of(own, weights)
@@ -101,6 +104,7 @@ class Spread(Statistic):
 
 class Correlation(Statistic):
     widest_difference = 2.0
+    moves_with_location = False
 
     @cached_property
     def index(self) -> pd.Index:

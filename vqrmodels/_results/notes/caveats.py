@@ -149,7 +149,10 @@ def error_notes(
             "category."
         )
     if (clusters := min(dependence.clusters, default=_CLUSTERS)) < _CLUSTERS:
-        of_all.append(f"With only {clusters} clusters, standard errors cannot be trusted.")
+        of_coefficients.append(
+            f"With only {clusters} clusters, standard errors are noisy. Intervals allow for that, "
+            "but joint tests have little power."
+        )
     if grid.shape is None:
         of_coefficients.append(
             "Standard errors leave out the error of discretising the ranks to scattered points, "
@@ -182,7 +185,7 @@ def few_cluster_notes(fitted: Fitted) -> list[Note]:
             if len(found) > 1:
                 subject = f"Each of {len(found)} coefficients of {term}"
             text = f"{subject} rests on {consequence}"
-            notes.append(Note(text, Topic.STANDARD_ERRORS | Topic.LAW, columns=tuple(found)))
+            notes.append(Note(text, Topic.STANDARD_ERRORS, columns=tuple(found)))
     return notes
 
 

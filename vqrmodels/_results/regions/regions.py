@@ -301,8 +301,11 @@ class ConformalRegions(Calibrated):
         self._sets = _nested_sets(fitted, method)
         level = _options.probability("level", level)
         scores = self._scores(data)
-        given = None if weights is None else where.weights_for(data, weights, scores.index)
-        super().__init__(scores.to_numpy(), given, level, method, fitted.design.outcomes)
+        given = where.weights_for(fitted, data, weights, scores.index)
+        is_weighted = weights is not None or (given != 1).any()
+        super().__init__(
+            scores.to_numpy(), given if is_weighted else None, level, method, fitted.design.outcomes
+        )
 
     def contains(self, data: DataLike) -> pd.Series:
         """Whether each row's outcomes lie in the region at its covariates.
