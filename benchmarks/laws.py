@@ -3,6 +3,8 @@
 `benchmarks.coverage` prints this as its table "laws". A sample has a random treatment t, a
 covariate x that moves location and spread, and perhaps seven more controls. The statistics are
 those of one treated unit, and the treatment's overall effects. The truth is from four million rows.
+Where t changes the errors' shape, the true quantiles have a term in x times t, which a design's
+formula has only if it `interacts`.
 """
 
 import functools
@@ -52,10 +54,11 @@ class Design:
     group_size: int | None = None
     is_clustered: bool = False
     shift: str | None = None
+    interacts: bool = False
 
     @property
     def label(self):
-        return f"{self.name} | {self.d} | {self.terms} | {self.n:,}"
+        return f"{self.name} | {self.d} | {self.terms + self.interacts} | {self.n:,}"
 
     def covariates(self, rng, n):
         """x, t, the other controls, and each row's fixed effect."""
@@ -89,7 +92,8 @@ class Design:
         data = self.covariates(rng, self.n)
         names = [f"y{k}" for k in range(self.d)]
         data[names] = self.outcomes(rng, data)
-        formula = f"{' + '.join(names)} ~ {' + '.join(k for k in self.unit if k != self.shift)}"
+        terms = [name for name in self.unit if name != self.shift] + ["x:t"] * self.interacts
+        formula = f"{' + '.join(names)} ~ {' + '.join(terms)}"
         shift = "C(g)" if self.group_size else self.shift
         errors = {"cov_type": "cluster", "cov_kwds": {"groups": "g"}} if self.is_clustered else {}
         result = VQR.from_formula(formula, data, shift=shift, reference=self.reference).fit(
@@ -133,7 +137,7 @@ def truth(design):
         statistics(design.outcomes(np.random.default_rng(1), rows))
         for rows in (unit, data.assign(t=1), data.assign(t=0))
     )
-    return np.array([at_unit, treated - untreated])
+    return np.array([at_unit, treated - untreated]).round(10)  # an absent effect is exactly zero
 
 
 DESIGNS = [
@@ -150,6 +154,10 @@ DESIGNS = [
     Design("Rare jump, raw", rare_jump, 2, 2, 500),
     Design("Rare jump", rare_jump, 1, 3, 3000),
     Design("Rare jump, raw", rare_jump, 1, 2, 3000),
+    Design("Skewed if treated, with x:t", skewed_if_treated, 3, 3, 500, interacts=True),
+    Design("Skewed if treated, with x:t", skewed_if_treated, 2, 10, 3000, interacts=True),
+    Design("Rare jump, with x:t", rare_jump, 2, 3, 500, interacts=True),
+    Design("Rare jump, with x:t", rare_jump, 1, 3, 3000, interacts=True),
     Design("Groups of four", normal, 2, 3, 500, group_size=4),
     Design("Groups of four, clustered", normal, 1, 3, 3000, group_size=4, is_clustered=True),
 ]

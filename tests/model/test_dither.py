@@ -74,7 +74,7 @@ def test_it_cures_the_warning_that_names_it_and_is_saved(rounded):
 
 def test_a_mass_at_a_bound_is_named_with_or_without_dither(frame):
     frame["y1"] = (frame["y1"] - 3).clip(lower=0)
-    with pytest.warns(VQRWarning, match="equals 0.*quantiles and samples can cross"):
+    with pytest.warns(VQRWarning, match="equals 0.*predicted quantiles can cross"):
         model(frame, dither=None).fit()
     with pytest.warns(VQRWarning, match="does not smooth such a point mass.*can cross"):
         model(frame, dither={"y1": 0.01})

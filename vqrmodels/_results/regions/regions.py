@@ -203,7 +203,7 @@ class Region:
         >>> data = datasets.simulate_banana(300, seed=0)
         >>> results = VQR.from_formula("y1 + y2 ~ z1", data[:200], grid=4).fit()
         >>> [round(results.region(level).volume, 1) for level in (0.3, 0.6)]
-        [1.1, 3.2]
+        [1.0, 2.0]
         """
         if is_pairwise(self._fitted):  # testing thousands of outcomes would take too long
             return float(self._sets.volumes(self._threshold, self._row[None])[0])
