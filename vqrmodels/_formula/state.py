@@ -52,9 +52,10 @@ class FormulaState:
     def read(self, table: InputTable, factors: Mapping[str, Factor]) -> tuple[Columns, Array]:
         """The raw columns that the factors need, in complete rows, and where those rows are."""
         expressions = [factor.expression for factor in factors.values()]
-        self.require(table, inputs_of(expressions))
+        names = inputs_of(expressions)
+        self.require(table, names)
         values = {}
-        for name in inputs_of(expressions):
+        for name in names:
             values[name] = self.conform(table, name)
             if values[name].dtype.kind == "f":
                 refuse_infinite(values[name].to_numpy(), repr(name), table.index)

@@ -128,9 +128,8 @@ class _Points:
         for k, slope in slopes.items():
             totals = slope(partial(self._cloud.latent_totals, k))
             by_donor, by_node[k] = np.split(totals, [len(donors.endog)])
-            if (
-                by_location is not None
-            ):  # the shifts follow the latent values as least squares' would
+            if by_location is not None:
+                # The shifts follow the latent values as least squares' would.
                 by_donor += np.column_stack([*map(donors.weights_on, by_location[:, :, k])])
             by_place[k] = np.empty(by_donor.shape)
             by_place[k][donors.in_latent] = by_donor

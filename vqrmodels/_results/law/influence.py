@@ -146,10 +146,11 @@ class SampledCloud(Cloud):
     @cached_property
     def _latent_points(self) -> dict[int, tuple[Array, Array, Array]]:
         """By outcome: the moved points' weights, those times their `_scaling`, and their nodes."""
+        signed = self._signed()
         found = {}
         for k, error in self.donors.untied.errors.items():
             values = self.values[k].reshape(self._pairs.partners.shape)
-            weights = self._signed() * (values != self.donors.endog[:, [k]]).ravel()
+            weights = signed * (values != self.donors.endog[:, [k]]).ravel()
             found[k] = weights, weights * self._scaling(k).ravel(), error.node_of(values)
         return found
 

@@ -60,9 +60,11 @@ def _masses(fitted: Fitted, overall: Combination) -> Iterator[pd.DataFrame]:
     """The share on each point mass: overall, and in each half of the outcome's fitted centres."""
     donors = donors_of(fitted)
     sample = fitted.spec.rows("compare_observed()")
-    shares = donors.rows.shares[np.argsort(donors.order)]
+    as_given = np.argsort(donors.order)
+    shares = donors.rows.shares[as_given]
+    recorded = fitted.spec.recorded()[sample.counted]
     for k, name in enumerate(fitted.design.outcomes):
-        y = fitted.spec.recorded()[sample.counted, k]
+        y = recorded[:, k]
         values, mass = distinct(y, shares)
         heavy = values[sorted(heavy_values(y, values, mass))]
         if not len(heavy):
@@ -74,7 +76,7 @@ def _masses(fitted: Fitted, overall: Combination) -> Iterator[pd.DataFrame]:
             for value in heavy
         ]
         comparisons = {"": overall}
-        centres = donors.rows.centres[np.argsort(donors.order), k]
+        centres = donors.rows.centres[as_given, k]
         is_lower = _lower_half(centres, shares, donors.unit[k])
         if is_lower.any():
             comparisons[", lower half"] = beside_observed(fitted, is_lower)

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from vqrmodels._fit.estimation import Settings
-from vqrmodels._fit.specification import weights_of
 from vqrmodels._numerics.robust import quartile_spread
 from vqrmodels._results import fitting
 from vqrmodels._results.fitted import Fitted
@@ -92,7 +91,7 @@ def _refitted(fitted: Fitted, endog: Array, spreads: list[float]) -> Fitted:
     """The same model for other outcomes. Latent ones have no units, so all are scaled."""
     sample = fitted.spec.rows("distribution()")
     outcomes = np.zeros(sample.endog.shape)
-    outcomes[weights_of(sample) > 0] = endog
+    outcomes[sample.counted] = endog
     sample = replace(sample, endog=outcomes, recorded=None)
     spec = replace(fitted.spec, sample=sample, scale=np.array(spreads), dither=None)
     # Every backend gives the same fit, and the default one is always installed.

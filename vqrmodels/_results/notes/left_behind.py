@@ -67,5 +67,6 @@ def _standardised(columns: Array) -> Array:
 def _relations(fitted: Fitted) -> _Relations:
     design = fitted.design
     frame = fitted.spec.rows("Setting a covariate").frame
-    names = [name for name in design.ranges if name not in covariates_of_effects(design)]
+    of_effects = covariates_of_effects(design)
+    names = [name for name in design.ranges if name not in of_effects]
     return _Relations(frame[names].iloc[evenly_spaced(len(frame), _ROWS)].dropna())
