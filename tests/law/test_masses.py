@@ -176,12 +176,37 @@ def test_draws_for_a_function_of_ones_own_agree_with_the_derivatives():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "is_wrong"), [("Censored", False), ("Hurdle", True)])
-def test_the_comparison_sees_a_hurdle_within_halves(name, is_wrong):
-    table = VQR.from_formula("y ~ x + t", sample(name, 4000)).fit().compare_observed(0.9)
-    halves = table.loc[["share at most 0, lower half", "share at most 0, upper half"]]
+@pytest.mark.parametrize(
+    ("name", "sign", "is_wrong"),
+    [("Censored", 1, False), ("Hurdle", 1, False), ("Hurdle", -1, True)],
+)
+def test_the_comparison_sees_a_hurdle_that_the_law_lacks(name, sign, is_wrong):
+    """Only the least value can be a hurdle, so the negative of such an outcome is misspecified."""
+    data = sample(name, 4000).assign(y=lambda rows: sign * rows["y"] + 0.0)
+    table = VQR.from_formula("y ~ x + t", data).fit().compare_observed(0.9)
+    halves = table.filter(like="half", axis=0)
+    assert len(halves) == 2
     assert (halves["pvalue"].min() < 0.01) == is_wrong
-    assert halves["observed"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize(("formula", "shift"), [("x + t", None), ("x", "t")])
+def test_a_hurdles_participation_and_amount_move_in_opposite_directions(formula, shift):
+    result = VQR.from_formula(f"y + z ~ {formula}", sample("Hurdle", 2000), shift=shift).fit()
+    for x, t in ((-1, 0), (1, 1)):
+        law = result.distribution({"x": x, "t": t})
+        near(law.probability("y > 0"), special.ndtr(0.3 - 0.6 * x + 0.4 * t))
+        near(law.quantile(0.5, of="y", given="y > 0"), np.exp(0.4 * x + 0.2 * t))
+        near(law.corr(given="y > 0"), 0.25 / np.sqrt(np.expm1(0.25)))
+
+
+@pytest.mark.slow
+def test_a_hurdles_shift_has_a_probits_error_by_derivatives_and_by_draws():
+    data = sample("Hurdle", 800).assign(passes=lambda rows: 1.0 * (rows["y"] > 0))
+    probit = smf.probit("passes ~ x + t", data).fit(disp=False).get_margeff(dummy=True)
+    effect = effect_of(VQR.from_formula("y ~ x", data, shift="t").fit())
+    for table in (effect.probability("y > 0"), effect.apply(lambda y, w: w @ (y["y"] > 0))):
+        assert table["estimate"].item() == pytest.approx(probit.margeff[1], abs=0.02)
+        assert table["std_err"].item() == pytest.approx(probit.margeff_se[1], rel=0.25)
 
 
 def test_a_decomposition_of_a_mass_adds_up_to_the_datas_gap():
@@ -194,8 +219,9 @@ def test_a_decomposition_of_a_mass_adds_up_to_the_datas_gap():
 
 
 @pytest.mark.slow
-def test_one_answer_in_any_order_of_rows_and_outcomes_and_in_any_units():
-    data = sample("Censored", 400).assign(w=lambda rows: 1 + rows.index % 3, g=np.arange(400) % 20)
+@pytest.mark.parametrize("name", ["Censored", "Hurdle"])
+def test_one_answer_in_any_order_of_rows_and_outcomes_and_in_any_units(name):
+    data = sample(name, 400).assign(w=lambda rows: 1 + rows.index % 3, g=np.arange(400) % 20)
 
     def table(formula, rows):
         model = VQR.from_formula(formula, rows, weights="w", shift="C(g)", grid=4, scale="std")

@@ -12,6 +12,7 @@ from scipy import sparse, special
 
 from vqrmodels._errors import InputError
 from vqrmodels._grid.laws import ReferenceLaw
+from vqrmodels._numerics import normal
 from vqrmodels._types import Array
 
 # The uniform ranks 0 and 1 have no finite normal scores, so they get those of _EDGE and 1 - _EDGE.
@@ -157,7 +158,7 @@ class Grid(ABC):
 
 def uniform_rates(z: Array) -> Array:
     """The derivatives of uniform ranks in their standard coordinates `z`."""
-    return np.exp(-0.5 * z * z) / (np.sqrt(2 * np.pi) * (1 - 2 * _EDGE))
+    return normal.density(z) / (1 - 2 * _EDGE)
 
 
 def rows_of(weights: Array, columns: Array, width: int) -> sparse.csr_array:

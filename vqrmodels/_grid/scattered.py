@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from vqrmodels._grid.base import Grid, rows_of
+from vqrmodels._numerics import normal
 from vqrmodels._types import Array
 
 _NEIGHBOURS_PER_COEFFICIENT = 2.5
@@ -113,5 +114,5 @@ class Scattered(Grid):
         # From `inner` outwards, the rank is replaced by its tangent in normal scores, whose slope
         # is the normal density.
         scores_beyond = self.to_standard(u) - start
-        along_tangent = scores_beyond * np.exp(-(start**2) / 2) / np.sqrt(2 * np.pi)
+        along_tangent = scores_beyond * normal.density(start)
         return inner - u + along_tangent

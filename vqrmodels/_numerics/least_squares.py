@@ -194,6 +194,21 @@ class Regression:
         return solve
 
 
+class Projection:
+    """A `Regression` for rows with fixed `shares` of the weight, to apply to many columns."""
+
+    def __init__(self, regression: Regression, shares: Array) -> None:
+        self.shares = shares
+        self.coefficients = regression.solver(shares)
+        self._regression = regression
+
+    def net(self, columns: Array) -> Array:
+        """The residuals of (n, q) columns."""
+        if not columns.size:
+            return columns
+        return columns - self._regression.predict(self.coefficients(columns))
+
+
 def _less(columns: Array, fitted: Array) -> Array:
     """The difference, written over `fitted`, which spares the memory of another such array."""
     return np.subtract(columns, fitted, out=fitted)

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from vqrmodels._errors import InputError
+from vqrmodels._numerics import normal
 from vqrmodels._types import Array
 
 Rows: TypeAlias = pd.DataFrame | Mapping[str, Any]
@@ -167,8 +168,7 @@ class Simulation:
             raise InputError("z1 is so far below zero that the model has no density there.")
         ranks = np.linalg.solve(root, (points - exog @ self._truth.location)[..., None])[..., 0]
         # A change of variables: Y is its mean plus root @ U, and the eigenvalues give det(root).
-        normal = np.exp(-0.5 * ranks**2) / np.sqrt(2 * np.pi)
-        values = (normal / eigenvalues).prod(axis=1)
+        values = (normal.density(ranks) / eigenvalues).prod(axis=1)
         return pd.Series(values, index=index if len(values) == len(exog) else None, name="density")
 
     @property

@@ -33,7 +33,7 @@ class Law:
     that of all the donors, or of those that the mask `among` selects.
 
     `bounds` (2, d) clips the outcomes. `start` is what the seed decides of the pairs. `effects`
-    is `Sampling.effects_of`, for a unit that takes the average of some fixed effects.
+    is `Donors.effects_of`, for a unit that takes the average of some fixed effects.
     """
 
     donors: Donors
@@ -70,7 +70,7 @@ class Law:
         """The law of one unit or of a population. Fitted rows are the donors', by default."""
         if where.values is not None:
             unit = donors.population(where.point.x[None], np.ones(1))
-            return cls(donors, unit, bounds, start, donors.sampling.effects_of(where.averaged))
+            return cls(donors, unit, bounds, start, donors.effects_of(where.averaged))
         # The order ignores `assign`, so that the two sides of a difference use the same pairs.
         before = [where.before, where.weights[:, None]]
         sampled = None
@@ -79,7 +79,7 @@ class Law:
             sampled = sampling.places[where.places]
             before.append(sampling.survey.rows.endog[sampled])
         order = np.argsort(curve.row_keys(*before), kind="stable")
-        location = np.nan_to_num(donors.fitted.map.split(where.before)[1])
+        location = np.nan_to_num(donors.untied.split(where.before)[1])
         order = order[curve.along_a_curve(location[order].T, donors.axes)]
         sampled = None if sampled is None else sampled[order]
         return cls(
@@ -100,7 +100,7 @@ class Law:
 
 
 class Cloud:
-    """`values` (d, N) are the points' continuous outcomes, and `weights` (N,) sum to one.
+    """`values` (columns, N) are the points, in `Untied`'s columns, and `weights` (N,) sum to one.
 
     The points run through the first donor's partners, then the second's, and so on.
     """
@@ -123,14 +123,14 @@ class Cloud:
             self._pairs = pairing.pair(
                 n, targets.shares, targets.keys, terms, law.start, most_partners
             )
-            reserve(8 * self._pairs.partners.size * (len(self.outcomes) + 8))
+            reserve(8 * self._pairs.partners.size * (len(donors.unit) + 8))
             self._block_terms = self._pairs.block_means(targets.balanced)
             self._terms = donors.weighted_terms
             self._stretch = donors.short_groups.stretch(targets)
             # The law of a few given rows is exactly the mixture of each one's own.
             self._is_mixture = self._pairs.is_full and targets.sampled is None
             moved = donors.moved(targets, self._pairs.partners, self._stretch, self._is_mixture)
-            self.values = moved.reshape(len(self.outcomes), -1)
+            self.values = moved.reshape(len(moved), -1)
         self.weights = self._positive(self._signed())
 
     def _signed(self) -> Array:
@@ -156,18 +156,22 @@ class Cloud:
     @cached_property
     def columns(self) -> dict[str, Array]:
         """Each outcome at the points, as it is recorded and within the law's bounds."""
-        return self._columns(self.values, self.donors.untied.recordings)
+        return self._columns(self.values)
 
-    def _columns(self, values: Array, recordings: dict[int, Recording]) -> dict[str, Array]:
+    def _columns(
+        self, values: Array, recordings: dict[int, Recording] | None = None
+    ) -> dict[str, Array]:
         named = enumerate(self.outcomes)
-        return {name: self._column(k, values[k], recordings) for k, name in named}
+        return {name: self._column(k, list(values), recordings) for k, name in named}
 
-    def _column(self, k: int, values: Array, recordings: dict[int, Recording]) -> Array:
-        values = recordings[k](values) if k in recordings else values
-        return values if self.law.bounds is None else np.clip(values, *self.law.bounds[:, k])
+    def _column(
+        self, k: int, values: list[Array], recordings: dict[int, Recording] | None = None
+    ) -> Array:
+        recorded = self.donors.untied.recorded(k, values, recordings)
+        return recorded if self.law.bounds is None else np.clip(recorded, *self.law.bounds[:, k])
 
     def _points(self, chosen: Array) -> Array:
-        columns = self._columns(self.values[:, chosen], self.donors.untied.recordings)
+        columns = self._columns(self.values[:, chosen])
         return np.column_stack(list(columns.values()))
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:

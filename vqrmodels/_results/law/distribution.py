@@ -169,7 +169,8 @@ class DistributionMethods:
             By (statistic, outcome): `fitted`, `observed`, their `difference`, its `std_err`, and
             the `pvalue` of no difference. The statistics are quantiles, standard deviations,
             correlations, and the share on each point mass. That share is also given for the
-            lower and the upper half of the rows, by the outcome's fitted centre.
+            lower and the upper half of the rows, by the outcome's fitted centre, or by
+            the chance of passing its hurdle.
 
         Examples
         --------

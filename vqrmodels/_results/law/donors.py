@@ -26,6 +26,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from vqrmodels._errors import InputError
 from vqrmodels._fit.ordering import order_of_outcomes
 from vqrmodels._inference.leverage import Leverage, inflation
+from vqrmodels._numerics import normal
 from vqrmodels._numerics.chunks import chunk_length
 from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.fitted import Fitted, once_per_fit
@@ -68,11 +69,11 @@ class Donors:
     ----------
     given : the user's fit.
     untied : the way between their recorded outcomes and continuous ones.
-    fitted, endog : the fit of the continuous outcomes, and their values.
+    fitted, endog : the fit of the continuous outcomes, and `Untied`'s columns.
     exog : their design rows.
     rows : their covariates.
-    unit : (d,) the size of each outcome's noise.
-    axes : the order in which the outcomes' bits are interleaved along a curve.
+    unit : the size of each column's noise.
+    axes : the order in which the columns' bits are interleaved along a curve.
     """
 
     def __init__(
@@ -80,15 +81,19 @@ class Donors:
     ) -> None:
         self.given = fitted
         data = fitted.spec.data("distribution()").positive()
-        self.axes = order_of_outcomes(fitted.design, fitted.spec.rows("distribution()"))
-        self.untied = Untied(fitted, self.axes)
+        axes = order_of_outcomes(fitted.design, fitted.spec.rows("distribution()"))
+        self.untied = Untied(fitted, axes)
+        self.axes = self.untied.axes
         self.fitted = fitted = self.untied.fitted
         endog = self.untied.endog
-        self._table, self._spread_slopes = _slopes(fitted)
+        d = fitted.grid.d
+        self._table, self._spread_slopes = _slopes(fitted, len(self.axes))
 
-        residuals = endog - fitted.map.predict(fitted.grid.law.centre[None], data.exog)
-        sizes = np.abs(residuals)
-        self.unit = np.maximum(np.quantile(sizes, 0.68, axis=0), 1e-3 * fitted.outcome_unit)
+        centres = self.untied.split(data.exog)[1]
+        centres[:, :d] = fitted.map.predict(fitted.grid.law.centre[None], data.exog)
+        residuals = endog - centres
+        self.unit = np.quantile(np.abs(residuals), 0.68, axis=0)
+        self.unit[:d] = np.maximum(self.unit[:d], 1e-3 * fitted.outcome_unit)
         order = np.argsort(row_keys(data.exog, endog, data.weights[:, None]), kind="stable")
         order = order[along_a_curve(residuals[order].T, self.axes)]
         self.endog = endog[order]
@@ -120,13 +125,15 @@ class Donors:
         """
         fitted = self.fitted
         grid = fitted.grid
-        x, location = fitted.map.split(exog)
-        ranks = np.clip(fitted.map.best_nodes(self.endog, exog), *resolved_range(grid))
+        x, location = self.untied.split(exog)
+        ranks = np.clip(fitted.map.best_nodes(self.endog[:, : grid.d], exog), *resolved_range(grid))
         reserve(8 * ranks.size * (x.shape[1] + 4))
         _, firsts, which = np.unique(row_keys(ranks), return_index=True, return_inverse=True)
         table = (grid.interpolation(ranks[firsts]) @ self._table).reshape(len(firsts), grid.d, -1)
         table *= fitted.spec.scale[:, None]
-        fitted_values = location * fitted.spec.scale + np.einsum("jkp,jp->jk", table[which], x)
+        hurdles = (0, 0), (0, len(self.untied.hurdles))  # they have no ranks
+        table = np.pad(table, (*hurdles, (0, 0)))
+        fitted_values = location + np.einsum("jkp,jp->jk", table[which], x)
         rest = (self.endog - fitted_values) / self._spreads(x)
         self._to_balanced = np.linalg.inv((x.T * shares) @ self._over_spread(x))
         self._mean_slopes = np.tensordot(np.bincount(which, shares), table, 1)
@@ -136,7 +143,7 @@ class Donors:
         # A pull moves a quantile by (u - 1/2) / density, which in a tail exceeds its distance.
         u = np.clip(grid.law.marginal_cdf(ranks[firsts]), 0.01, 0.99)
         z = special.ndtri(u)
-        self._tail_pulls = self.unit * ((u - 0.5) * np.sqrt(2 * np.pi) * np.exp(z**2 / 2) - z)
+        self._tail_pulls = self.unit * np.pad((u - 0.5) / normal.density(z) - z, hurdles)
         self._rest = rest - self._mean_rest
 
     def _spreads(self, x: Array) -> Array:
@@ -155,12 +162,11 @@ class Donors:
 
     def population(self, exog: Matrix, weights: Array, sampled: Array | None = None) -> Population:
         """Design rows, as places to move the donors to."""
-        fitted = self.fitted
-        basis = fitted.solution.coordinates.terms
-        x, location = fitted.map.split(exog)
+        basis = self.fitted.solution.coordinates.terms
+        x, location = self.untied.split(exog)
         terms = basis.of_rows(exog)
         spreads = self._spreads(x)
-        centres = location * fitted.spec.scale + x @ self._mean_slopes.T + spreads * self._mean_rest
+        centres = location + x @ self._mean_slopes.T + spreads * self._mean_rest
         columns = basis.columns(exog)
         is_far = ((columns < self._ranges[0] - 1e-9) | (columns > self._ranges[1] + 1e-9)).any(
             axis=1
@@ -246,10 +252,19 @@ class Donors:
             combination = cg(gram, combination, rtol=1e-6, maxiter=_MOST_STEPS, M=jacobi)[0]
         return shares * (terms @ combination)
 
-    def recorded(self, values: Array) -> list[Array]:
-        """Each outcome as it is recorded, from its row of continuous `values`."""
-        recordings = self.untied.recordings
-        return [recordings[k](own) if k in recordings else own for k, own in enumerate(values)]
+    def effects_of(self, averaged: list[str]) -> Array | None:
+        """Each donor's influence, (n, columns), on the mean of these covariates' fixed effects.
+
+        It counts with clusters only. They are a sample, whose own effects take up all that the
+        rows of one share, so no score shows the error of the mean effect.
+        """
+        if not averaged or self.sampling.inference.clusters is None:
+            return None
+        kept = np.zeros(self.exog.shape[1])
+        kept[np.concatenate([self.fitted.design.columns_involving(name) for name in averaged])] = 1
+        effects = self.untied.split(sparse.csr_array(self.exog @ sparse.diags(kept)))[1]
+        shares = self.rows.shares
+        return shares[:, None] * (effects - shares @ effects)
 
     @cached_property
     def in_latent(self) -> Array:
@@ -257,8 +272,8 @@ class Donors:
         return np.argsort(self.untied.order)[self.order]
 
 
-def _slopes(fitted: Fitted) -> tuple[Array, Array]:
-    """The grid's table of slopes, and the (p, d) map from the varying terms to a row's spreads.
+def _slopes(fitted: Fitted, columns: int) -> tuple[Array, Array]:
+    """The grid's table of slopes, and the (p, columns) map from varying terms to a row's spreads.
 
     An outcome's spread is the slope of its quantile on the normal score of its own rank. The terms
     are orthonormal, so the mean row has the first alone.
@@ -270,6 +285,7 @@ def _slopes(fitted: Fitted) -> tuple[Array, Array]:
     weights = grid.mass[:, None] * (scores - grid.mass @ scores)
     quantiles = (grid.interpolation(ranks) @ table).reshape(grid.m, grid.d, -1)
     slopes = np.einsum("mk,mkp->pk", weights, quantiles)
+    slopes = np.pad(slopes, ((0, 0), (0, columns - grid.d)))
     is_flat = slopes[0] <= 1e-9 * fitted.solution.coordinates.unit
     slopes[:, is_flat] = np.eye(len(slopes), 1)
     return table, slopes / slopes[0]

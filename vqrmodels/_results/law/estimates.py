@@ -101,59 +101,68 @@ class _Points:
     def error(self, each: Linearised) -> tuple[Roots, Array]:
         """The `roots` and the `noise` of an `Estimate`."""
         cloud = self._cloud
-        sampling = cloud.donors.sampling
+        donors = cloud.donors
+        sampling = donors.sampling
         values = [self._values[k] for k in each.uses]
         direct, noise = cloud.row_influence(self._within(each.influence(*values), self._condition))
         has_masses = cloud.law.population is not None and cloud.donors.untied.errors
         masses = list(cloud.donors.untied.errors) if has_masses else []
-        outcomes = range(len(cloud.outcomes)) if cloud.has_shifts else masses
+        outcomes = range(len(cloud.values)) if cloud.has_shifts else masses
         slopes = {k: self._slopes(each, k) for k in outcomes}
         by_location = None
         if cloud.has_shifts:
             by_block = np.array([slope(cloud.block_totals) for slope in slopes.values()])
             by_location = np.einsum("kbq,kbt->qtk", by_block, cloud.location_map)
             for total in [] if cloud.law.effects is None else direct:
-                total[sampling.places] += cloud.law.effects @ by_block.sum(axis=1)
+                total[donors.rows.sampled] += cloud.law.effects @ by_block.sum(axis=1)
         if masses:
             influence = self._through_latent({k: slopes[k] for k in masses}, by_location)
             for total in direct:
-                total[sampling.places[cloud.donors.untied.order]] += influence
-        return sampling.roots(direct, by_location), noise
+                total[donors.rows.sampled] += influence
+        of_the_fit = None if by_location is None else by_location[:, :, : len(cloud.outcomes)]
+        return sampling.roots(direct, of_the_fit), noise
 
     def _through_latent(self, slopes: dict[int, Slope], by_location: Array | None) -> Array:
-        """The rows' influence through the latent outcomes, in the order of those."""
+        """The donors' influence through the latent outcomes."""
         donors = self._cloud.donors
         by_place = {}
         by_node = {}
+        through_hurdles = 0.0
         for k, slope in slopes.items():
             totals = slope(partial(self._cloud.latent_totals, k))
             by_donor, by_node[k] = np.split(totals, [len(donors.endog)])
             if by_location is not None:
-                # The shifts follow the latent values as least squares' would.
-                by_donor += np.column_stack([*map(donors.weights_on, by_location[:, :, k])])
+                # The shifts follow the latent values as least squares' would. A hurdle's are those.
+                weights = np.column_stack([*map(donors.weights_on, by_location[:, :, k])])
+                by_donor += weights
+                if k >= donors.fitted.grid.d:
+                    residuals = donors.endog[:, [k]] - donors.rows.centres[:, [k]]
+                    through_hurdles += weights * residuals
             by_place[k] = np.empty(by_donor.shape)
             by_place[k][donors.in_latent] = by_donor
-        return influence_of(donors.untied.errors, by_place, by_node)
+        influence = influence_of(donors.untied.errors, by_place, by_node)
+        return influence[donors.in_latent] + through_hurdles
 
     def _within(self, influence: Influence, condition: Array | None) -> Influence:
         if condition is None:
             return influence
         return influence._replace(values=influence.values * condition / self.chance)
 
-    def _slopes(self, each: Linearised, outcome: int) -> Slope:
-        """By central differences along an outcome. Where the influence function has steps, as an
+    def _slopes(self, each: Linearised, column: int) -> Slope:
+        """By central differences along a column. Where the influence function has steps, as an
         event's has, a difference acts as a uniform kernel.
         """
         cloud = self._cloud
         values = []
         sides = []
-        for columns in cloud.beside(outcome):
+        outcome = cloud.donors.untied.owners[column]
+        for columns in cloud.beside(column):
             values.append([self._beside(k, columns, cloud.outcomes[outcome]) for k in each.uses])
             condition = None if self._given is None else self._given(columns)
             sides.append(self._within(each.influence(*values[-1]), condition))
         above, below = sides
-        width = np.full(np.size(each.estimates), 2 * cloud.step[outcome])
-        if above.bins is not None:
+        width = np.full(np.size(each.estimates), 2 * cloud.step[column])
+        if above.bins is not None and column == outcome:  # at a hurdle, points jump instead
             # A quantile's link has its own estimate of the density. Take out the kernel's, so that
             # a shift of all the points moves a quantile by exactly as much.
             rise = values[0][0] - values[1][0]

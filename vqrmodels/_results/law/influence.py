@@ -62,13 +62,15 @@ class SampledCloud(Cloud):
         return donors.corrected_terms
 
     def beside(self, k: int) -> list[dict[str, Array]]:
-        """`columns`, with every point moved a `step` up one continuous outcome, and a step down."""
+        """`columns`, with every point moved a `step` up one row of `values`, and a step down."""
+        owner = self.donors.untied.owners[k]
         if k not in self._beside:
-            moved = (self.values[k] + move for move in (self.step[k], -self.step[k]))
-            self._beside[k] = [
-                self._column(k, each, self.donors.untied.recordings) for each in moved
-            ]
-        return [self.columns | {self.outcomes[k]: each} for each in self._beside[k]]
+            self._beside[k] = []
+            for move in (self.step[k], -self.step[k]):
+                values = list(self.values)
+                values[k] = values[k] + move
+                self._beside[k].append(self._column(owner, values))
+        return [self.columns | {self.outcomes[owner]: each} for each in self._beside[k]]
 
     def row_influence(self, influence: Influence) -> tuple[list[Array], Array]:
         """Each surveyed row's influence with the shifts held fixed, (rows, statistics), by way.
@@ -227,11 +229,16 @@ class SampledCloud(Cloud):
                 moves[donors.in_latent, k, None] * self._scaling(k) for k in range(len(values))
             ]
             if location is not None:
-                location = location + latent.coefficients(moves)
+                # The shifts follow the latent values as least squares' would. A hurdle's are those.
+                d = location.shape[1]
+                refitted = other.terms.coefficients(other.values)
+                refitted -= latent.terms.coefficients(latent.values)
+                refitted[:, :d] = location + latent.terms.coefficients(moves[:, :d])
+                location = refitted
         if location is not None:
             moves = np.einsum("kbt,tk->kb", self.location_map, location)
             if self.law.effects is not None:
-                moves += ((row_weights[donors.sampling.places] - 1) @ self.law.effects)[:, None]
+                moves += self.law.effects.T @ changes
             values = values + moves[:, None]
         return self._columns(values.reshape(len(values), -1), recordings), weights
 

@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from vqrmodels._numerics import normal
 from vqrmodels._numerics.matrices import indicators
 from vqrmodels._results.law.latent import MOST_ROUNDS, Latent
 from vqrmodels._types import Array
@@ -22,7 +23,8 @@ class LatentError:
     """The derivatives of one latent outcome's two steps."""
 
     def __init__(self, latent: Latent, k: int) -> None:
-        self._latent = latent
+        self._terms = latent.terms_of[k]
+        self.partners = latent.partners[k]
         self._own = own = latent.outcomes[k]
         self._others, self._to_slopes = latent.others(k)
         self.slopes_on_others = self._to_slopes @ own.means
@@ -35,8 +37,8 @@ class LatentError:
         self._first_above = np.searchsorted(self.nodes, latent.values[:, k])
 
         distances = self.nodes - own.mesh[:, None]
-        kernel = np.exp(-(distances**2) / 2) / np.sqrt(2 * np.pi)
-        self._densities = np.bincount(own.nearest, latent.shares, len(own.mesh)) @ kernel
+        kernel = normal.density(distances)
+        self._densities = np.bincount(own.nearest, self._terms.shares, len(own.mesh)) @ kernel
         self._kernel = kernel / self._densities
         self._below = special.ndtr(distances)
 
@@ -57,10 +59,10 @@ class LatentError:
         """One round back, from the slopes in the means (n, q) and in the nodes.
 
         Returns the rows' influence in this round, the same two slopes a round earlier, and the
-        slopes in the other outcomes' latent values, (d - 1, n, q).
+        slopes in the latent values of each of its `partners`, (partners, n, q).
         """
         own = self._own
-        shares = self._latent.shares[:, None]
+        shares = self._terms.shares[:, None]
         (mean, square), (mean_slopes, square_slopes) = own.noise.moments
 
         # A node moves to keep the observed share of the rows below it.
@@ -73,7 +75,7 @@ class LatentError:
         by_mean -= shares * by_mean.sum(axis=0)
         per_share = by_mean / shares
         slopes = self._to_slopes @ per_share
-        by_expected = shares * (per_share - self._latent.net(per_share) + self._others @ slopes)
+        by_expected = shares * (per_share - self._terms.net(per_share) + self._others @ slopes)
         by_square = -shares * (own.means @ by_mean) / 2
         influence += by_expected * mean[:, None] + by_square * (square[:, None] - 1)
 
@@ -98,9 +100,10 @@ def influence_of(
             influence, by_mean, of_nodes, by_other = error.round(*pending[k])
             pending[k] = by_mean, of_nodes
             added += influence
-            for other in errors.keys() - {k}:
-                more = errors[other].through_places(by_other[other - (other > k)])
-                pending[other] = pending[other][0] + more[0], pending[other][1] + more[1]
+            for other, slopes in zip(error.partners, by_other, strict=True):
+                if other in errors:
+                    more = errors[other].through_places(slopes)
+                    pending[other] = pending[other][0] + more[0], pending[other][1] + more[1]
         total += added
         if (np.sum(added**2, axis=0) <= _NEGLIGIBLE**2 * np.sum(total**2, axis=0)).all():
             break

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from vqrmodels._inference.intervals import symmetric
+from vqrmodels._numerics import normal
 from vqrmodels._numerics.quantiles import QuantileFunction
 from vqrmodels._types import Array
 
@@ -96,7 +97,7 @@ class Woodruff(Link):
         self._function = function
         self._levels = levels
         z = special.ndtri(levels)
-        density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        density = normal.density(z)
         bandwidths = np.cbrt(special.ndtri(0.975) ** 2 * 1.5 / density / (2 * z**2 + 1) / rows)
         bandwidths = np.minimum(bandwidths, _MOST_BANDWIDTH)
         low, high = function(special.ndtr(symmetric(z, bandwidths, 1.0)))

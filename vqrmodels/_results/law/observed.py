@@ -76,8 +76,8 @@ def _masses(fitted: Fitted, overall: Combination) -> Iterator[pd.DataFrame]:
             for value in heavy
         ]
         comparisons = {"": overall}
-        centres = donors.rows.centres[as_given, k]
-        is_lower = _lower_half(centres, shares, donors.unit[k])
+        column = np.flatnonzero(donors.untied.owners == k)[-1]  # its hurdle, if it has one
+        is_lower = _lower_half(donors.rows.centres[as_given, column], shares, donors.unit[column])
         if is_lower.any():
             comparisons[", lower half"] = beside_observed(fitted, is_lower)
             comparisons[", upper half"] = beside_observed(fitted, ~is_lower)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,16 +18,23 @@ _BOUND_ROWS = 10  # a tail that merely thins out seldom ends on so many
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """An outcome's distinct `values`, rising, and their `counts` of rows. `which` is each row's."""
+    """An outcome's distinct `values`, rising, and their `counts` of rows.
+
+    `which` is each row's value. It means nothing for a row in which the outcome is not seen.
+    """
 
     values: Array
     counts: Array
     which: Array
+    is_seen: Array
 
     @classmethod
     def of(cls, y: Array) -> Values:
         values, which, counts = np.unique(y, return_inverse=True, return_counts=True)
-        return cls(values, counts, which)
+        return cls(values, counts, which, np.ones(len(y), bool))
+
+    def take(self, rows: Array) -> Values:
+        return replace(self, which=self.which[rows], is_seen=self.is_seen[rows])
 
     def has_a_mass(self, shares: Array) -> bool:
         heavy = np.bincount(self.which, shares) >= _LEAST_SHARE
@@ -58,6 +65,13 @@ class Values:
         has_interval = self.counts > 1
         has_interval[[0, -1]] |= self.bounds
         return has_interval
+
+    def row_scores(self, shares: Array) -> Array:
+        """The normal score of the middle of each row's value; zero where it is not seen."""
+        seen = shares * self.is_seen
+        mass = np.bincount(self.which, seen) / seen.sum()
+        scores = special.ndtri(np.clip(np.cumsum(mass) - mass / 2, 1e-12, 1 - 1e-12))
+        return scores[self.which] * self.is_seen
 
     def normal_scores(self, shares: Array) -> Array:
         """The normal scores (2, values) at which each value starts and ends; infinite at bounds."""

@@ -16,7 +16,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._inference import meat
@@ -120,22 +119,6 @@ class Sampling:
         if not isinstance(sandwich, Sandwich):
             sandwich = Sandwich.of(rows, fitted.grid, fitted.solution, self.inference)
         return Linearisation(rows, fitted.grid, fitted.solution, self.inference, sandwich)
-
-    def effects_of(self, averaged: list[str]) -> Array | None:
-        """Each row's influence, (n, d), on the mean of the fixed effects of these covariates.
-
-        It counts with clusters only. They are a sample, whose own effects take up all that the
-        rows of one share, so no score shows the error of the mean effect.
-        """
-        fitted = self._fitted
-        if not averaged or self.inference.clusters is None:
-            return None
-        rows = fitted.spec.data("distribution()").positive()
-        kept = np.zeros(rows.exog.shape[1])
-        kept[np.concatenate([fitted.design.columns_involving(name) for name in averaged])] = 1.0
-        effects = fitted.map.split(sparse.csr_array(rows.exog @ sparse.diags(kept)))[1]
-        shares = rows.weights / rows.weights.sum()
-        return shares[:, None] * (effects - shares @ effects) * fitted.spec.scale
 
     def roots(self, direct: list[Array], by_location: Array | None) -> Roots:
         """By the delta method. `direct` has, for each way, the surveyed rows' influence (n, q).

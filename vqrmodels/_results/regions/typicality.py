@@ -83,9 +83,8 @@ def _donors_distances(fitted: Fitted) -> tuple[Array, Array]:
     donors = donors_of(fitted)
     stretch = donors.short_groups.stretch(donors.rows.take(slice(1)))
     own = np.arange(len(donors.rows), dtype=np.int32)[:, None]
-    restored = np.column_stack(
-        donors.recorded(donors.moved(donors.rows, own, stretch, singly=True)[:, :, 0])
-    )
+    values = list(donors.moved(donors.rows, own, stretch, singly=True)[:, :, 0])
+    restored = np.column_stack([donors.untied.recorded(k, values) for k in range(fitted.grid.d)])
     distances = Contours(fitted).score(restored, donors.exog)
     order = np.argsort(distances)
     return distances[order], np.pad(donors.weighted_terms[order].cumsum(axis=0), ((1, 0), (0, 0)))
