@@ -134,7 +134,7 @@ def draw(cell, seed, number):
     if "g" not in sample.at:  # one group's level has no clustered error, as in least squares
         row["quantiles"] = covers(quantiles, truth(u, sample.at["z1"]).ravel())
     if cell.d > 1:
-        row["cross"] = covers(result.cross_derivatives(sample.at).average, sample.cross)
+        row["cross"] = covers(result.cross_derivatives(sample.at, joint=True).average, sample.cross)
     for kind, term in (("size", "z2"), ("power", "z1")):
         tests = [
             result.test_no_effect(term),

@@ -83,12 +83,16 @@ def treated(rng, n, d, dependence):
     return independent(rng, n, d, dependence, z=z, at={"z1": 1.0, "z2": 0.5})
 
 
-def clustered(rng, n, d, dependence, count=None):
-    """z1 is constant in a cluster, and the ranks' normal scores have a correlation of 0.5."""
+def clustered(rng, n, d, dependence, count=None, within=False):
+    """The ranks' normal scores have a correlation of 0.5. z1 is constant in a cluster, unless it
+    varies `within`.
+    """
     count = count or CLUSTERS[n]
     g = np.arange(n) * count // n
     scores = (rng.standard_normal((n, d)) + rng.standard_normal((count, d))[g]) / np.sqrt(2)
-    z = pd.DataFrame({"z1": rng.random(count)[g], "z2": rng.random(n), "g": g})
+    z = pd.DataFrame(
+        {"z1": rng.random(n) if within else rng.random(count)[g], "z2": rng.random(n), "g": g}
+    )
     return sample(location_scale(dependence), dependence, special.ndtr(scores), z, fit=by("g"))
 
 

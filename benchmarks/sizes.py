@@ -9,9 +9,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import designs
-from vqrmodels import VQR
+from vqrmodels import VQR, decompose
 
 LEVEL = 0.05
 QUARTILES = np.array([[0.25, 0.75], [0.75, 0.25]])
@@ -80,6 +81,33 @@ def placebo(name, unit, outcomes, regressor, grid):
     return Study(f"`{name}` | `{outcomes}` | `{regressor}`", draw)
 
 
+def verdicts(others, skewed):
+    """a and b are independent given x. Each of the `others` is their sum, in its own units."""
+
+    def draw(rng):
+        x = rng.random(500)
+        noise = rng.standard_normal((2 + others, 500))
+        noise = np.exp(0.8 * noise) if skewed else noise
+        data = pd.DataFrame({"a": x + noise[0], "b": (1 + x) * noise[1]})
+        for k in range(others):
+            data[f"c{k}"] = 10**k * (data["a"] + data["b"] + 0.7 * noise[2 + k])
+        result = VQR.from_formula(f"{' + '.join(data)} ~ x", data.assign(x=x)).fit()
+        cross = result.cross_derivatives()
+        tables = (each.query("second == 'b'") for each in (cross.average, cross.local))
+        return [(table["verdict"] != "inconclusive").any() for table in tables]
+
+    return Study(f"{'Lognormal' if skewed else 'Normal'} | {others}", draw)
+
+
+def few_in_a_group(rng):
+    """Three of 36 clusters make up one group. The clusters differ, but the two groups do not."""
+    g = np.arange(1080) % 36
+    x, a, b = rng.standard_normal((3, 1080)) + rng.standard_normal((3, 36))[:, g] / 2
+    data = pd.DataFrame({"x": x, "a": x + a, "b": b, "g": g, "few": g < 3})
+    gap = decompose("a + b ~ x", data, by="few", base=False, **designs.by("g"))
+    return (gap.mean(of="a")["pvalue"].iloc[:3] < LEVEL).tolist()
+
+
 def has_note(result):
     return [" differ in spread" in result.summary().extra_txt]
 
@@ -116,6 +144,11 @@ TABLES = {
             *(few_treated(count, 1, differences=True) for count in (2, 3, 5, 25)),
             *(few_treated(count, 2, differences=False) for count in (2, 3, 5, 25)),
             simulated("50 clusters", designs.clustered, 250, 2, None),
+            simulated("10 clusters", designs.clustered, 250, 2, None, count=10),
+            simulated(
+                "10 clusters, z1 within", designs.clustered, 250, 2, None, count=10, within=True
+            ),
+            simulated("High leverage", designs.DESIGNS["High leverage"], 250, 2, None),
             *(short_panel(size, 1, clustered=True) for size in (3, 4, 6, 8)),
             *(short_panel(size, 2, clustered=True) for size in (3, 4, 8)),
             *(short_panel(size, 1, clustered=False) for size in (3, 8)),
@@ -133,6 +166,14 @@ TABLES = {
             placebo("wagepan", "nr", "lwage", "union", 8),
             placebo("airfare", "id", "lfare", "concen", 8),
         ],
+    ),
+    "verdicts": (
+        ["Errors", "Other outcomes", "Average", "Any local"],
+        [verdicts(others, skewed) for skewed in (False, True) for others in (1, 2, 3)],
+    ),
+    "groups": (
+        ["Design", "Composition", "Structure", "Total"],
+        [Study("3 of 36 clusters in one group", few_in_a_group)],
     ),
     "spreads": (
         ["Groups differ in", "Notes"],

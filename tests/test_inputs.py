@@ -347,9 +347,9 @@ def test_clean_data_gives_no_warning(data):
     assert not caught
 
 
-def test_unequal_scales_warn(data):
-    with pytest.warns(VQRWarning, match='scale="std"') as caught:
-        VQR.from_formula("y1 + I(1000 * y2) ~ x", data, grid=4)
+def test_unequal_scales_warn_if_scaling_is_declined(data):
+    with pytest.warns(VQRWarning, match='scale="robust"') as caught:
+        VQR.from_formula("y1 + I(1000 * y2) ~ x", data, grid=4, scale=None)
     assert caught[0].filename == __file__
 
 

@@ -5,8 +5,11 @@ from __future__ import annotations
 import difflib
 import inspect
 import os
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class VQRError(Exception):
@@ -135,8 +138,38 @@ class VQRWarning(UserWarning):
     """
 
 
+_COLLECTED: ContextVar[list[str] | None] = ContextVar("collected warnings", default=None)
+_FILTERS = threading.RLock()
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's calls of `warn` in a list, instead of issuing them."""
+    messages: list[str] = []
+    token = _COLLECTED.set(messages)
+    try:
+        yield messages
+    finally:
+        _COLLECTED.reset(token)
+
+
+@contextmanager
+def silenced(category: type[Warning] = Warning, message: str = "") -> Iterator[None]:
+    """Ignore other packages' warnings.
+
+    The filters belong to the whole process. Two threads that changed them at once would each
+    restore the other's, and leave warnings off for good.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield
+
+
 def warn(message: str) -> None:
     """Issue a `VQRWarning` that points at the user's line, however deep the call."""
+    if (messages := _COLLECTED.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -62,10 +62,11 @@ class VQR(Model):
         The points per axis, or the axes themselves; every point has the same mass. The default is
         the finest grid that leaves three rows per unknown, within bounds that depend on d, and
         Sobol points from ten outcomes on. Shifts do not count as unknowns here.
-    scale : {"std", "robust"}, array_like (d,) or mapping, optional
-        Transport the outcomes divided by these numbers, or by their standard deviations: as they
-        are, or without outliers. Results stay in the outcomes' own units. Scaling outcomes
-        differently changes what is estimated.
+    scale : {"auto", "std", "robust"}, array_like (d,), mapping or None
+        What to divide the outcomes by before they are ranked. "auto" takes their residuals'
+        standard deviations if one is over five times another, and otherwise does not scale. "std"
+        and "robust" take the outcomes' own: as they are, or without outliers. None never scales.
+        Results stay in the outcomes' units, but scaling them differently changes the ranks.
     dither : mapping or float, optional
         The step in which an outcome is recorded, such as ``{"weeks": 1}``, or one step for all.
         Uniform noise of that width, centred on zero, is added to the fitted rows, and the fit
@@ -119,7 +120,7 @@ class VQR(Model):
         pairwise: bool | None = None,
         reference: ReferenceLike = "uniform",
         grid: GridLike | None = None,
-        scale: str | ByOutcome | None = None,
+        scale: str | ByOutcome | None = "auto",
         dither: ByOutcome | None = None,
         seed: SeedLike = 0,
     ) -> None:
@@ -145,7 +146,7 @@ class VQR(Model):
         pairwise: bool | None = None,
         reference: ReferenceLike = "uniform",
         grid: GridLike | None = None,
-        scale: str | ByOutcome | None = None,
+        scale: str | ByOutcome | None = "auto",
         dither: ByOutcome | None = None,
         seed: SeedLike = 0,
         eval_env: int | Mapping[str, object] = 0,

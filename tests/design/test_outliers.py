@@ -85,7 +85,7 @@ def test_a_rare_outcome_is_not_taken_for_a_constant():
 )
 def test_an_outlier_that_dominates_a_standard_deviation_points_to_robust(outlier, warns):
     data = frame(E1, E2, outlier)
-    found = messages(data, scale=data[["y1", "y2"]].std(ddof=0), by_std=True)
+    found = messages(data, scale=data[["y1", "y2"]].std(ddof=0), rule="std")
     assert ["'y1'" in each and "row 11" in each and '"robust"' in each for each in found] == [
         True
     ] * warns

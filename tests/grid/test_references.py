@@ -71,7 +71,7 @@ def test_ranks_invert_predict(name):
 def test_engels_nine_categories_fit(engel):
     spending = engel.drop(columns=["income", "domestic"]).fillna(0).to_numpy()
     exog = np.column_stack([np.ones(len(engel)), engel["income"]])
-    results = VQR(spending, exog, reference="sobol").fit()
+    results = VQR(spending, exog, reference="sobol", scale=None).fit()
     plan, mass = results.coupling.toarray(), results.grid_mass.to_numpy()
     assert results.grid.shape[1] == 9
     assert plan @ exog == pytest.approx(np.outer(mass, exog.mean(axis=0)), rel=1e-6)

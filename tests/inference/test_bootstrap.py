@@ -114,4 +114,4 @@ def test_progress_and_bad_arguments(model, capsys):
         with pytest.raises(InputError, match=next(iter(options))):
             result.bootstrap(**options)
     with pytest.raises(InputError, match="bootstrap draws"):
-        result.bootstrap(3, seed=0).test_no_effect()
+        result.bootstrap(3, seed=0).wald_test(np.eye(len(result.params)))

@@ -104,7 +104,8 @@ def test_saving_and_removing_the_rows_change_nothing(model, kind, tmp_path):
     for other in (load(tmp_path / "fit.vqr"), light):
         assert other.cov_type == result.cov_type
         assert_allclose(other.conf_int(), result.conf_int())
-        assert other.test_no_effect().pvalue == pytest.approx(result.test_no_effect().pvalue)
+        every = np.eye(len(result.params))
+        assert other.f_test(every).pvalue == pytest.approx(result.f_test(every).pvalue)
 
 
 def test_correlated_neighbours_are_noticed_and_a_sorted_panel_is_not():

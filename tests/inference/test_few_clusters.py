@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from vqrmodels import VQR, InputError, load
+from vqrmodels import VQR, InputError, VQRWarning, load
 
 BY_STATE = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
 
@@ -102,10 +102,12 @@ def test_a_joint_test_has_pustejovsky_and_tiptons_degrees_of_freedom():
     assert test.pvalue == pytest.approx(stats.f(2, test.df_denom).sf(test.fvalue))
 
 
-def test_every_joint_test_has_one_distribution_and_one_guard():
+def test_every_wald_test_has_one_distribution_and_one_guard():
     data = panel(10)
     result = fit("y + y2 ~ 1", data, shift="x + arm")
+    result.remove_data()
     named = result.test_no_effect(["x", "arm"])
+    assert "This is a Wald test" in str(named)
     constraints = "y:x = 0, y2:x = 0, y:arm = 0, y2:arm = 0"
     for test in (result.f_test(constraints), result.wald_test(constraints, use_f=False)):
         assert test.pvalue == pytest.approx(named.pvalue)
@@ -113,6 +115,7 @@ def test_every_joint_test_has_one_distribution_and_one_guard():
         result.t_test("y:arm = y2:arm").pvalue
     )
     few = fit("y + y2 ~ 1", panel(2, states=4, years=40), shift="x + arm")
+    few.remove_data()
     for attempt in (few.wald_test, few.f_test, lambda _: few.test_no_effect()):
         with pytest.raises(InputError, match="4 restrictions needs more than 4 clusters"):
             attempt(constraints)
@@ -120,7 +123,7 @@ def test_every_joint_test_has_one_distribution_and_one_guard():
 
 def test_a_joint_test_on_three_treated_clusters_says_that_it_cannot_reject():
     test = fit("y + y2 ~ arm", panel(3)).test_no_effect("arm")
-    assert test.pvalue == 1
+    assert test.pvalue > 0.1
     assert "can hardly reject" in " ".join(str(test).split())
 
 
@@ -131,6 +134,7 @@ def test_a_cross_derivative_does_not_rest_on_the_group_that_it_is_taken_in():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Some of these estimates rest")
 @pytest.mark.parametrize(("treated", "words"), [(1, "one cluster"), (2, "two clusters"), (3, None)])
 @pytest.mark.parametrize(
     ("formula", "shift", "name"),
@@ -143,10 +147,15 @@ def test_a_cross_derivative_does_not_rest_on_the_group_that_it_is_taken_in():
 def test_an_estimate_from_one_or_two_clusters_is_named(treated, words, formula, shift, name):
     result = fit(formula, panel(treated), shift=shift)
     notes = result.summary().extra_txt
-    assert notes.count("rests on") == (words is not None)
+    assert notes.count(f"{name} rests on") == (words is not None)
+    assert notes.count("Intercept rests on one cluster") == (shift is not None)
     if words:
         assert f"The coefficient of {name} rests on {words}" in notes
-        for shown in (result.t_test(name), result.test_no_effect(name), result.get_margeff()):
+        tests = [result.t_test(name), result.f_test([name, "x"]), result.test_no_effect(name)]
+        pvalues = [result.pvalues[name], *(float(test.pvalue) for test in tests)]
+        assert np.isnan(pvalues).tolist() == [treated == 1] * 4
+        assert result.conf_int().loc[name].isna().tolist() == [treated == 1] * 2
+        for shown in (result.t_test(name), result.get_margeff()):
             assert words in " ".join(str(shown).split())
         assert "rests on" not in str(result.t_test("x"))
 
@@ -168,3 +177,22 @@ def test_a_bootstraps_intervals_agree_with_its_p_values(units):
     alpha = boot.pvalues["arm"]
     assert np.abs(boot.conf_int(alpha).loc["arm"]).min() == pytest.approx(0, abs=1e-7)
     assert "t intervals" in boot.summary().as_text()
+
+
+@pytest.mark.parametrize("resampled", [False, True])
+def test_the_average_group_has_the_error_of_the_groups_mean_and_one_group_has_no_interval(
+    resampled,
+):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=1000), "g": np.arange(1000) % 40})
+    data["y"] = rng.normal(size=40)[data["g"]] + rng.normal(size=1000)
+    model = VQR.from_formula("y ~ x", data, shift="C(g)")
+    result = model.fit(cov_type="cluster", cov_kwds={"groups": "g"})
+    result = result.bootstrap(50, seed=0, method="score") if resampled else result
+    average = result.quantile_surface({"x": 0}, u=0.5).iloc[0]
+    assert average["std_err"] == pytest.approx(data.groupby("g")["y"].mean().sem(), rel=0.1)
+    assert average["ci_upper"] - average["estimate"] > 1.96 * average["std_err"]
+    with pytest.warns(VQRWarning, match="one cluster"):
+        assert result.quantile_surface({"x": 0, "g": 3}, u=0.5)["pvalue"].isna().all()
+    with pytest.warns(VQRWarning, match="one cluster"):
+        assert result.get_prediction(data.head(2)).summary_frame()["y", "ci_lower"].isna().all()

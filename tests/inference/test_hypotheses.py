@@ -61,8 +61,9 @@ def test_a_test_for_one_outcome_ignores_the_other(options):
         result.test_no_effect("x", outcome="y11")
 
 
-def test_for_one_outcome_a_shift_has_its_t_test(data):
+def test_in_walds_form_a_shift_has_its_t_test_for_one_outcome(data):
     result = VQR.from_formula("y1 + y2 ~ z1", data, shift="noise", grid=4).fit()
+    result.remove_data()
     test = result.test_no_effect("noise", outcome="y2")
     assert test.pvalue == pytest.approx(result.pvalues["y2:noise"])
 

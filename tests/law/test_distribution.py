@@ -141,11 +141,11 @@ def test_heavy_tails_on_a_coarse_grid_are_the_datas(budgets):
 def test_the_comparison_finds_a_wrong_formula_and_a_missed_mass():
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=1500)
-    data = pd.DataFrame({"x": x, "y": np.maximum(np.log(x) + rng.normal(size=1500) / 4, -0.5)})
-    with pytest.warns(VQRWarning, match="equals -0.5"):
+    data = pd.DataFrame({"x": x, "y": np.minimum(-np.log(x) - rng.normal(size=1500) / 4, 0.5)})
+    with pytest.warns(VQRWarning, match="equals 0.5"):
         table = VQR.from_formula("y ~ x", data, grid=10).fit().compare_observed()
-    mass = table.loc[("share at most -0.5", "y")]
-    assert mass["observed"] == pytest.approx((data["y"] == -0.5).mean())
+    mass = table.loc[("share at least 0.5", "y")]
+    assert mass["observed"] == pytest.approx((data["y"] == 0.5).mean())
     assert table["pvalue"].min() < 1e-4
 
 

@@ -52,10 +52,17 @@ def numbers(result):
     if result.cov_type != "none":
         values |= {"bse": result.bse, "conf_int": result.at(u[0]).conf_int()}
     if len(outcomes) > 1:
-        values["cross"] = result.cross_derivatives().average[["estimate", "std_err"]]
+        values["cross"] = result.cross_derivatives(joint=True).average[["estimate", "std_err"]]
     if result.model.endog is not None:
         values |= {"psi": result.psi.head(3), "plan": result.coupling[[0]] @ result.model.endog}
     return {key: np.asarray(value, float).tolist() for key, value in values.items()}
+
+
+def of_one_cluster(result):
+    """Which coefficients are those of a firm's own effect, where firms are the clusters."""
+    names = result.params.index
+    has_any = result.cov_type == "cluster" and names.str.contains("C(firm)", regex=False).any()
+    return has_any & names.str.contains(r"Intercept|C\(firm\)")
 
 
 SAVED = {
@@ -85,6 +92,9 @@ def test_a_saved_fit_gives_its_numbers_also_when_saved_again(name, tmp_path):
         found = numbers(each)
         assert found.keys() == SAVED[name].keys()
         for key, expected in SAVED[name].items():
+            # What rests on one cluster has no interval. Older files do not say what that is.
+            if key == "conf_int" and not name.startswith(("version-1", "version-2")):
+                expected = np.where(of_one_cluster(each)[:, None], np.nan, expected)
             assert_allclose(found[key], expected, rtol=1e-6, atol=1e-10, err_msg=key)
     assert "Vector Quantile Regression" in result.summary().as_text()
 

@@ -16,6 +16,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 RECORDS = sorted(FIXTURES.glob("signatures-*.json"))
 LEARN_RECORDS = sorted(FIXTURES.glob("learn/signatures-*.json"))
 POSITIONAL = {"POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"}
+UPGRADED_DEFAULTS = {("scale", "None", "'auto'")}  # each has its step in docs/upgrading.md
 
 
 def parameters(member):
@@ -93,7 +94,8 @@ def breaks(old, new):
         new_place, new_kind, new_default = now.get(name, (None, None, None))
         moved = kind in POSITIONAL and new_place != place
         narrowed = new_kind != kind and (new_kind != "POSITIONAL_OR_KEYWORD" or "VAR" in kind)
-        if moved or narrowed or default not in (None, new_default):
+        is_upgraded = (name, default, new_default) in UPGRADED_DEFAULTS
+        if moved or narrowed or (default not in (None, new_default) and not is_upgraded):
             broken.append(name)
     return broken
 

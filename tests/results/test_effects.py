@@ -156,6 +156,6 @@ def test_local_cross_derivatives_on_scattered_points_in_five_dimensions():
     root = np.eye(5) + 0.3 * (np.eye(5, k=1) + np.eye(5, k=-1))
     y = np.random.default_rng(0).normal(size=(1200, 5)) @ root
     res = VQR(y, reference=reference.Sobol(128, "normal")).fit(method="entropic", cov_type="none")
-    local = res.cross_derivatives().local
+    local = res.cross_derivatives(joint=True).local
     first, second = (local[name].map(res.grid.columns.get_loc) for name in ("first", "second"))
     assert np.abs(local["estimate"] - root[first, second]).max() < 0.3

@@ -114,7 +114,7 @@ def test_a_marked_rank_gets_no_verdict(censored):
     local = cross.local
     marked = local[local["point_mass"]]
     assert local.loc[local["u_b"] <= 0.5, "point_mass"].all()
-    assert (marked["pvalue"] < 0.05).any()
+    assert (marked["ci_lower"] > 0).any() and marked["pvalue"].isna().all()
     assert set(marked["verdict"]) == {"inconclusive"}
     counts = dict(zip(*cross.summary().tables[2].data, strict=True))
     assert int(counts["at a point mass"]) == len(marked)

@@ -89,6 +89,7 @@ def test_header_and_notes(res):
         "Rows dropped": "3 (missing values)",
         "Reference": "uniform",
         "Grid": "4 x 4 (16 points)",
+        "Scale": "none",
         "Method": "exact",
         "Solver": "highs",
         "Covariance type": "robust",

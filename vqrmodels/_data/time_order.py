@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 
 import pandas as pd
 
 from vqrmodels._data.text import mostly_dates
+from vqrmodels._errors import silenced
 
 _NAME_OF_TIME = re.compile(r"t|time|period|date|year|yr|quarter|qtr|month|week|day|wave", re.I)
 
@@ -41,8 +41,7 @@ def _times(level: pd.Index) -> pd.Series | None:
         return None
     readings = []
     for day_first in (False, True):  # 01/02/2020 is ambiguous, so either reading may be in order
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with silenced(UserWarning):
             dates = pd.to_datetime(level.astype(str), errors="coerce", dayfirst=day_first, utc=True)
         if not dates.hasnans:
             readings.append(pd.Series(dates))

@@ -5,7 +5,7 @@ from vqrmodels._design.build import check_rows, from_formula
 from vqrmodels._design.cells import Cells, covariates_of_effects
 from vqrmodels._design.design import Design, DesignRows, Point
 from vqrmodels._design.effects import RowEffect
-from vqrmodels._design.outcomes import typical_residuals, warn_about_outcomes
+from vqrmodels._design.outcomes import residual_spreads, typical_residuals, warn_about_outcomes
 from vqrmodels._design.sample import FittedRows
 from vqrmodels._formula.fixed_effects import unidentified
 from vqrmodels._formula.scope import caller_namespace
@@ -22,6 +22,7 @@ __all__ = [
     "covariates_of_effects",
     "from_arrays",
     "from_formula",
+    "residual_spreads",
     "typical_residuals",
     "unidentified",
     "warn_about_outcomes",

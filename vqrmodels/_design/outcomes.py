@@ -13,11 +13,12 @@ from vqrmodels._design.sample import FittedRows, ResidualSummary
 from vqrmodels._design.span import EPSILON, Span
 from vqrmodels._errors import InputError, warn
 from vqrmodels._numerics.least_squares import Within
+from vqrmodels._numerics.matrices import largest
 from vqrmodels._numerics.robust import CHECKING_FENCE, quartile_spread
 from vqrmodels._types import Array
 
 # The ratio of two outcomes' residual spreads that gets a warning: on a lattice, and off one.
-_SCALE_RATIO = 100
+_SCALE_RATIO = 30
 _SCALE_RATIO_SCATTERED = 4
 _ROUNDED_SUM = 0.05  # how much, beside its parts, a sum may vary and still count as constant
 _DEPENDENT = 0.01  # the singular value under which standardised residuals count as collinear
@@ -72,12 +73,7 @@ class Bulk:
     def summary(self) -> ResidualSummary:
         """What the warnings about outcomes rest on."""
         endog = _subsample(self.endog)
-        residuals = _subsample(self.residuals)
-        spreads = np.zeros(endog.shape[1])
-        for j in np.flatnonzero(~self.span.constant[len(self.columns) :]):
-            # Where most of an outcome's values tie, quantiles do not show how far the others reach.
-            tied = np.mean(endog[:, j] == np.median(endog[:, j])) > 0.5
-            spreads[j] = self.residuals[:, j].std() if tied else quartile_spread(residuals[:, j])[1]
+        spreads = _root_mean_squares(self.residuals) * ~self.span.constant[len(self.columns) :]
         unit = np.abs(endog).max() or 1.0
         sums = (endog / unit).sum(axis=1)
         steady = sums.std() <= _ROUNDED_SUM * 2**0.5 * (endog / unit).std(axis=0).min()
@@ -128,6 +124,18 @@ def typical_residuals(sample: FittedRows, design: Design) -> tuple[Array, Array]
     root = np.sqrt(weights)[:, None]
     slopes = np.linalg.lstsq(root * dense, root * residuals, rcond=1e-10)[0]
     return residuals - dense @ slopes, weights
+
+
+def residual_spreads(sample: FittedRows, design: Design) -> Array:
+    """The standard deviations of `typical_residuals`."""
+    if sample.weights is None and sample.residuals is not None:
+        return sample.residuals.spreads.copy()
+    return _root_mean_squares(*typical_residuals(sample, design))
+
+
+def _root_mean_squares(columns: Array, weights: Array | None = None) -> Array:
+    size = np.maximum(largest(columns), np.finfo(float).tiny)  # keeps the squares finite
+    return size * np.sqrt(np.average((columns / size) ** 2, axis=0, weights=weights))
 
 
 def check_outcomes(regressors: GroupedRows, sample: FittedRows, design: Design) -> ResidualSummary:
@@ -186,12 +194,11 @@ def warn_about_outcomes(
     scale: Array,
     *,
     scattered: bool = False,
-    by_std: bool = False,
+    rule: str | None = None,
 ) -> None:
     """Warn if residual spreads in units of `scale` are far apart, or outcomes are dependent.
 
-    `scattered` says that the grid is no lattice, and `by_std` that `scale` holds the outcomes'
-    standard deviations.
+    `scattered` says that the grid is no lattice, and `rule` names the option that gave `scale`.
     """
     if len(design.outcomes) < 2:
         return
@@ -199,7 +206,7 @@ def warn_about_outcomes(
     if found is None:
         regressors = GroupedRows.of(sample.exog, design.state.layout)
         found = Bulk.of(regressors.take(sample.counted), sample).summary()
-    if not (by_std and _warn_inflated(sample, design.outcomes, scale)):
+    if rule != "auto" and not (rule == "std" and _warn_inflated(sample, design.outcomes, scale)):
         ratio = _SCALE_RATIO_SCATTERED if scattered else _SCALE_RATIO
         _warn_unequal(found.spreads, design.outcomes, scale, ratio)
     _warn_dependent(found, design.outcomes)
@@ -233,7 +240,7 @@ def _warn_unequal(spreads: Array, names: list[str], scale: Array, ratio: float) 
         warn(
             f"The residual scale of {names[sizes.argmax()]!r} is {sizes.max() / sizes.min():,.0f} "
             f"times that of {names[sizes.argmin()]!r}, so it will dominate the ranks. To put them "
-            f'in comparable units, pass scale="robust", scale="std" or their residual scales, '
+            f'in comparable units, pass scale="robust" or their residual scales, '
             f"scale=[{', '.join(f'{each:.2g}' for each in spreads)}]."
         )
 

@@ -29,7 +29,7 @@ class ResidualSummary:
 
     Attributes
     ----------
-    spreads : (d,) resistant residual standard deviations; zero for an outcome that has none.
+    spreads : (d,) the residuals' standard deviations; zero for an outcome that has none.
     root : a matrix whose Gram matrix is the residuals' covariance, up to each outcome's units.
     total : the mean of the outcomes' sum if that hardly varies, else None.
     """

@@ -39,12 +39,15 @@ class LinearFunctional:
         )
 
     @cached_property
-    def _parts(self) -> tuple[Array, Matrix, Array]:
-        """The varying terms, the others, and what `points` give for linear functions of u."""
+    def _parts(self) -> tuple[Array, Matrix]:
+        """The varying terms, and the others."""
+        return dense(self.terms, slice(self.space.varying)), self.terms[:, self.space.varying :]
+
+    @cached_property
+    def slopes(self) -> Array:
+        """What `points` give for each linear function of u, (q, d)."""
         space = self.space
-        varying = dense(self.terms, slice(space.varying))
-        slopes = self.points @ space.basis[:, : space.d] / space.slope_unit
-        return varying, self.terms[:, space.varying :], slopes
+        return self.points @ space.basis[:, : space.d] / space.slope_unit
 
     @property
     def moves_with_location(self) -> Array:
@@ -56,9 +59,9 @@ class LinearFunctional:
     def __call__(self, potentials: Array) -> Array:
         """The functions' values at these unknowns."""
         b, coefficients = self.space.expand(potentials)
-        varying, shifts, slopes = self._parts
+        varying, shifts = self._parts
         values = np.einsum("ij,ij->i", self.points @ b, varying) + self.trend
-        return values + np.einsum("ij,ij->i", slopes, shifts @ coefficients)
+        return values + np.einsum("ij,ij->i", self.slopes, shifts @ coefficients)
 
     def weights(self) -> Array:
         """The functions' weights on the unknowns, (q, unknowns)."""

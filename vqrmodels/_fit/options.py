@@ -60,10 +60,10 @@ def specify(
         pairwise = pairwise_by_default(reference, grid, len(outcomes))
     pairwise = _options.flag("pairwise", pairwise)
     points = grid_for(design, sample, degree, pairwise, reference, grid)
-    units = resolve_scale(scale, sample, outcomes)
+    units = resolve_scale(scale, sample, design)
     seed = read_seed(_options.whole(seed))
-    by_std = isinstance(scale, str) and scale == "std"
-    warn_about_outcomes(sample, design, units, scattered=points.shape is None, by_std=by_std)
+    rule = scale if isinstance(scale, str) else None
+    warn_about_outcomes(sample, design, units, scattered=points.shape is None, rule=rule)
 
     noise = None
     steps = np.zeros(len(outcomes)) if dither is None else read_steps(dither, sample, outcomes)

@@ -107,7 +107,7 @@ class QuantileMap:
         return self.coordinates.space.expand(self.potentials)[0]
 
     @cached_property
-    def _location(self) -> Array:
+    def location(self) -> Array:
         """The trend and the shifts together, as coefficients of `TermBasis.of_rows`."""
         space = self.coordinates.space
         location = self.coordinates.trend.copy()
@@ -118,7 +118,7 @@ class QuantileMap:
         """Rows' varying terms, and the part of their Q over `scale` that no rank changes."""
         x = self.coordinates.terms.of_rows(exog)
         varying = dense(x, slice(self.coordinates.space.varying))
-        location = x @ self._location
+        location = x @ self.location
         if self.null_vectors is not None:
             # A whole row has a constant of one. Parts of rows are summed by whoever asks for them.
             whole = np.isclose(varying[:, 0], 1)
@@ -238,6 +238,6 @@ class QuantileMap:
     @property
     def whole_potentials(self) -> Array:
         """The paper's b: with the trend, on the user's design columns, (m, p)."""
-        whole = self._location @ self.grid.points.T
+        whole = self.location @ self.grid.points.T
         whole[: self.varying.shape[1]] += self.varying.T
         return self.coordinates.terms.on_columns(whole).T

@@ -7,22 +7,27 @@ from typing import Any
 import numpy as np
 
 from vqrmodels import _options
-from vqrmodels._design import FittedRows
+from vqrmodels._design import Design, FittedRows, residual_spreads
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._numerics.robust import trimmed_spread
 from vqrmodels._types import Array
 
+# The ratio of two outcomes' spreads past which "auto" scales them. `benchmarks.units` shows what
+# it costs not to. Spending on different goods, as in Engel's budgets, stays below it.
+_UNLIKE = 5.0
 
-def resolve_scale(scale: Any, sample: FittedRows, outcomes: list[str]) -> Array:
+
+def resolve_scale(scale: Any, sample: FittedRows, design: Design) -> Array:
     """The user's `scale` option as one positive number per outcome."""
+    outcomes = design.outcomes
     if scale is None:
         return np.ones(len(outcomes))
     if isinstance(scale, str):
-        check_choice("scale", scale, ["std", "robust"])
+        check_choice("scale", scale, ["auto", "std", "robust"])
+        if scale == "auto":
+            return _automatic(sample, design)
         if scale == "robust":
-            return np.array(
-                [trimmed_spread(*distinct(y, sample.weights))[1] for y in sample.endog.T]
-            )
+            return np.array([_robust(y, sample.weights) for y in sample.endog.T])
         mean = np.average(sample.endog, axis=0, weights=sample.weights)
         size = np.abs(sample.endog - mean).max(axis=0)  # dividing by it keeps the squares finite
         squares = ((sample.endog - mean) / size) ** 2
@@ -34,10 +39,35 @@ def resolve_scale(scale: Any, sample: FittedRows, outcomes: list[str]) -> Array:
         values = np.empty(0)
     if values.shape != (len(outcomes),) or not (np.isfinite(values) & (values > 0)).all():
         raise InputError(
-            f"scale must be 'std', 'robust', or one positive number for each of {outcomes}; "
-            f"got {scale!r}."
+            "scale must be 'auto', 'std', 'robust', None, or one positive number for each of "
+            f"{outcomes}; got {scale!r}."
         )
     return values
+
+
+def _automatic(sample: FittedRows, design: Design) -> Array:
+    """The residuals' spreads if they are unlike, and otherwise ones."""
+    ones = np.ones(len(design.outcomes))
+    if len(ones) == 1:
+        return ones
+    spreads = residual_spreads(sample, design)
+    for j, y in enumerate(sample.endog.T):
+        # Where most values tie, the others may all have been left out of the residuals as far.
+        some = y[sample.counted]
+        if not spreads[j] > 0 or np.mean(some == np.median(some)) > 0.5:
+            spreads[j] = _robust(y, sample.weights)
+    return spreads if spreads.max() > _UNLIKE * spreads.min() else ones
+
+
+def is_automatic(scale: Array, sample: FittedRows | None, design: Design) -> bool:
+    """Whether the outcomes are scaled, and as "auto" scales them."""
+    if sample is None or not np.ptp(scale):
+        return False
+    return np.allclose(_automatic(sample, design), scale, atol=0)
+
+
+def _robust(y: Array, weights: Array | None) -> float:
+    return trimmed_spread(*distinct(y, weights))[1]
 
 
 def distinct(values: Array, weights: Array | None) -> tuple[Array, Array]:

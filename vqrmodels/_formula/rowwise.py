@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from vqrmodels._data import dtypes
 from vqrmodels._data.variables import Columns
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, silenced
 from vqrmodels._formula.expression import Expression, Values
 from vqrmodels._formula.factors import gaps_in
 from vqrmodels._numerics.chunks import evenly_spaced
@@ -78,8 +77,7 @@ def check_filling(expression: Expression, columns: Columns) -> None:
 
 def attempt(evaluate: Callable[[Columns], Values], columns: Columns) -> Values | None:
     """Evaluate code on rows that it need not cope with: quietly, and with None for a failure."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with silenced():
         try:
             return evaluate(columns)
         except InputError:

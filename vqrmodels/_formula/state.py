@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from vqrmodels._data.table import InputTable
 from vqrmodels._data.variables import UNSEEN, Columns, Variable, any_of, refuse_infinite
-from vqrmodels._errors import InputError, VQRWarning, warn
+from vqrmodels._errors import InputError, collected_warnings, warn
 from vqrmodels._formula.expression import Expression
 from vqrmodels._formula.factors import Factor, gaps_in
 from vqrmodels._formula.fixed_effects import unidentified
@@ -101,8 +100,7 @@ class FormulaState:
 
     def estimable(self, table: InputTable) -> Array:
         """Which rows are complete, are in fitted groups, and have quantiles that are identified."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VQRWarning)
+        with collected_warnings():
             row_sums = self.exog(table) @ np.ones(len(self.layout.columns))
         return ~np.isnan(row_sums)
 

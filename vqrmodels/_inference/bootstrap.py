@@ -102,9 +102,14 @@ class Bootstrap(Covariance):
         return estimates + np.hstack(limits)
 
     def table(
-        self, linear: LinearFunctional, potentials: Array, alpha: float, bands: Array | None = None
+        self,
+        linear: LinearFunctional,
+        potentials: Array,
+        alpha: float,
+        bands: Array | None = None,
+        added: Array | float = 0.0,
     ) -> pd.DataFrame:
-        table = super().table(linear, potentials, alpha, bands)
+        table = super().table(linear, potentials, alpha, bands, added)
         estimates, errors = table[["estimate", "std_err"]].to_numpy().T
         table["ci_lower"], table["ci_upper"] = self.interval(linear, estimates, errors, alpha)
         return table

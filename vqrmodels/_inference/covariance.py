@@ -16,6 +16,10 @@ from vqrmodels._inference.dependence import Dependence
 from vqrmodels._inference.satterthwaite import ClusterLeverage
 from vqrmodels._types import Array, Matrix
 
+ONE_CLUSTER = (
+    "A clustered standard error cannot see that cluster's own noise, so it is too small, and no "
+    "p-value or interval is given."
+)
 _BAND_DRAWS = 10_000
 
 
@@ -49,11 +53,19 @@ class Covariance(ABC):
         return self.dependence.dof
 
     def dofs(self, linear: LinearFunctional) -> Array:
-        """Each function's degrees of freedom. Of two ways of clustering, the fewer count."""
+        """Each function's degrees of freedom. Of two ways of clustering, the fewer count.
+
+        They are NaN for a function that rests on one cluster, and so are its p-value and limits.
+        """
         dofs = np.full(len(linear), self.dependence.dof)
         for way in self.cluster_leverages:
-            dofs = np.minimum(dofs, way.dofs(least_squares_weights(linear, way)))
+            terms = least_squares_weights(linear, way)
+            dofs = np.where(way.rests_on_one(terms), np.nan, np.minimum(dofs, way.dofs(terms)))
         return dofs
+
+    def rests_on_one(self, terms: Matrix) -> bool:
+        """Whether any of the estimates with these weights on the terms rests on one cluster."""
+        return any(way.rests_on_one(terms).any() for way in self.cluster_leverages)
 
     def dof_of_sum(self, terms: Matrix) -> float:
         """The degrees of freedom of a sum over outcomes. `terms` has a row of weights for each."""
@@ -122,11 +134,17 @@ class Covariance(ABC):
         return largest_statistics(self.standard_root(linear), self.dofs(linear).min())
 
     def table(
-        self, linear: LinearFunctional, potentials: Array, alpha: float, bands: Array | None = None
+        self,
+        linear: LinearFunctional,
+        potentials: Array,
+        alpha: float,
+        bands: Array | None = None,
+        added: Array | float = 0.0,
     ) -> pd.DataFrame:
         """Estimates with their standard errors, p-values and intervals.
 
         `bands` labels the functions: those with one label get limits that hold for all at once.
+        `added` is any variance from another source.
         """
         alpha = _options.probability("alpha", alpha)
         critical = None
@@ -136,7 +154,7 @@ class Covariance(ABC):
                 rows = np.flatnonzero(bands == label)
                 largest = self.largest_statistics(linear[rows])
                 critical[rows] = intervals.band_critical_value(largest, alpha)
-        errors = self.std_errors(linear)
+        errors = np.hypot(self.std_errors(linear), np.sqrt(added))
         table = intervals.table(linear(potentials), errors, self.dofs(linear), alpha, critical)
         return pd.DataFrame(table, columns=intervals.columns(bands is not None))
 

@@ -35,6 +35,7 @@ from vqrmodels._types import Array, Matrix
 # Of more clusters than this, those whose leverages are all below its inverse count as if they were
 # alike. That bounds the cost, and moves a 95% critical value by less than 0.7%.
 _MANY_CLUSTERS = 200
+MOST_UNSEEN = 0.25  # of a variance
 _MOST_DUMMIES = 100
 _MOST_ENTRIES = 10_000_000  # of those dummies
 
@@ -165,15 +166,45 @@ class ClusterLeverage:
             shares[chunk] = -np.partition(-parts, 1, axis=1)[:, :2] / total[:, None]
         return shares
 
-    def unseen_share(self, terms: Array, with_effects: bool) -> float:
-        """The share of one estimate's variance in directions that a single cluster has alone."""
-        parts, rest = self._variances(terms[None])
-        is_own = self.leverages > OWN_LEVERAGE
-        unseen = np.sum((self._roots[is_own] @ (terms @ self.to_basis)) ** 2)
-        if with_effects:
-            of_levels = self._cell_variances.multiply(self.cells > OWN_LEVERAGE).sum(axis=0)
-            unseen += of_levels @ terms[len(terms) - len(of_levels) :] ** 2
-        return float(unseen / max(parts.sum() + rest[0], np.finfo(float).tiny))
+    def rests_on_one(self, terms: Matrix, with_effects: Array | bool | None = None) -> Array:
+        """Whether much of each estimate's variance is in directions that one cluster has alone.
+
+        Such a cluster is left no residual there, so no standard error can see its noise. By
+        default, fixed effects within clusters count, unless the estimate takes their average.
+        """
+        if with_effects is None:
+            with_effects = ~self.averages_effects(terms)
+        own_roots = self._roots[self.leverages > OWN_LEVERAGE]
+        own_levels = self._cell_variances.multiply(self._own_cells).sum(axis=0)
+        unseen = with_effects * (self._effects(terms).power(2) @ own_levels)
+        if not (len(own_roots) or unseen.any()):
+            return np.zeros(terms.shape[0], bool)
+        c = terms @ self.to_basis
+        unseen += np.sum((c @ own_roots.T) ** 2, axis=1)
+        total = np.sum(c @ (self._roots.T @ self._roots + self.others) * c, axis=1)
+        total += self._effects(terms).power(2) @ self._cell_variances.sum(axis=0)
+        return unseen > MOST_UNSEEN * total
+
+    def averages_effects(self, terms: Matrix) -> Array:
+        """Whether each estimate takes a mean of several clusters' own fixed effects."""
+        by_cluster = sparse.csr_array(self._effects(terms) @ self._own_cells.T)
+        gross = abs(by_cluster).sum(axis=1)
+        has_one_sign = np.abs(by_cluster.sum(axis=1)) > (1 - 1e-9) * gross
+        return has_one_sign & (by_cluster.power(2).sum(axis=1) < (1 - 1e-9) * gross**2)
+
+    def variance_of_mean(self, terms: Matrix, effects: Array) -> Array:
+        """That of such a mean, since the clusters are a sample. `effects` is estimates x levels."""
+        weights = self._effects(terms)
+        shares = (weights @ self._own_cells.T).toarray()
+        parts = (sparse.csr_array(weights.multiply(effects)) @ self._own_cells.T).toarray()
+        shares /= shares.sum(axis=1, keepdims=True)
+        parts -= shares * parts.sum(axis=1, keepdims=True)
+        return np.sum(parts**2 / (1 - shares), axis=1)
+
+    @cached_property
+    def _own_cells(self) -> sparse.csr_array:
+        """Clusters x levels: one where a level lies within a cluster."""
+        return sparse.csr_array(self.cells > OWN_LEVERAGE, dtype=float)
 
     @property
     def _count(self) -> int:

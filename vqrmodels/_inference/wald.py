@@ -11,7 +11,7 @@ from scipy import special
 from vqrmodels import _tables
 from vqrmodels._errors import InputError
 from vqrmodels._fit.functionals import LinearFunctional
-from vqrmodels._inference.covariance import Covariance, least_squares_weights
+from vqrmodels._inference.covariance import ONE_CLUSTER, Covariance, least_squares_weights
 from vqrmodels._types import Array, Matrix
 
 
@@ -24,12 +24,13 @@ class WaldTest:
     null : str
         The hypothesis, in words.
     statistic : float
-        The Wald statistic.
+        Wald's statistic, or a rank-score test's. Under the null its mean is about `df`.
     df : int
         The number of restrictions.
     pvalue : float
         From the chi-squared distribution; from Hotelling's where the covariance rests on a finite
-        number of clusters, windows of time or bootstrap draws.
+        number of clusters, windows of time or bootstrap draws. A rank-score test's is from sign
+        flips.
 
     Examples
     --------
@@ -45,14 +46,15 @@ class WaldTest:
     df: int
     pvalue: float
     _notes: tuple[str, ...] = field(default=(), repr=False, compare=False)
+    _form: str = field(default="Wald", repr=False)
 
     def __str__(self) -> str:
-        result = f"Wald = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}"
+        result = f"{self._form} = {self.statistic:.4g}, df = {self.df}, p = {self.pvalue:.4g}"
         return _tables.with_notes(f"H0: {self.null}\n{result}", self._notes)
 
     def _repr_html_(self) -> str:
-        facts = {"H0": self.null, "Wald": self.statistic, "df": self.df, "p": self.pvalue}
-        return _tables.display("Wald test", facts, notes=self._notes)
+        facts = {"H0": self.null, self._form: self.statistic, "df": self.df, "p": self.pvalue}
+        return _tables.display(f"{self._form} test", facts, notes=self._notes)
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ class Hotelling:
     """The law of a Wald statistic whose covariance is estimated with `dof` degrees of freedom.
 
     With q restrictions, the statistic times ``(dof - q + 1) / (dof q)`` follows F(q, dof - q + 1).
-    For an infinite `dof`, the statistic is chi-squared.
+    For an infinite `dof`, the statistic is chi-squared. NaN stands for a test that rests on one
+    cluster, and has no p-value.
     """
 
     restrictions: int
@@ -70,6 +73,8 @@ class Hotelling:
     def of(cls, covariance: Covariance, terms: Matrix, restrictions: int) -> Hotelling:
         """For restrictions that involve the rows of `terms`. Raises if they are too many."""
         most = covariance.most_restrictions
+        if restrictions <= most and covariance.rests_on_one(terms):
+            return cls(restrictions, np.nan)
         if restrictions <= most:
             return cls(restrictions, covariance.joint_dof(terms, restrictions))
         if most < covariance.dependence.dof:
@@ -87,7 +92,7 @@ class Hotelling:
 
     @property
     def denominator_dof(self) -> float:
-        return max(self.dof - self.restrictions + 1, 0.0)
+        return float(np.maximum(self.dof - self.restrictions + 1, 0.0))
 
     def as_f(self, statistic: float) -> float:
         """A Wald statistic on the scale of the F distribution."""
@@ -104,7 +109,9 @@ class Hotelling:
 
     @property
     def notes(self) -> list[str]:
-        """What to tell of a test that can hardly reject."""
+        """What to tell of a test that can hardly reject, or not at all."""
+        if np.isnan(self.dof):
+            return [f"What is tested rests on one cluster. {ONE_CLUSTER}"]
         if self.restrictions == 1 or self.denominator_dof >= 2:
             return []
         return [

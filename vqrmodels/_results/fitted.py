@@ -12,15 +12,16 @@ import pandas as pd
 
 from vqrmodels import _options
 from vqrmodels._design import Design, DesignRows
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.estimation import Settings, Solution
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._fit.point_masses import PointMass
 from vqrmodels._fit.quantiles import QuantileMap
 from vqrmodels._fit.specification import Specification
 from vqrmodels._grid.base import Grid
-from vqrmodels._inference.covariance import Covariance
+from vqrmodels._inference.covariance import ONE_CLUSTER, Covariance
 from vqrmodels._inference.dependence import Inference
+from vqrmodels._numerics.chunks import chunks
 from vqrmodels._types import Array
 
 T = TypeVar("T")
@@ -86,12 +87,36 @@ class Fitted:
         return self.solution.coordinates.unit * self.spec.scale
 
     def table(
-        self, linear: LinearFunctional, alpha: float = 0.05, bands: Array | None = None
+        self,
+        linear: LinearFunctional,
+        alpha: float = 0.05,
+        bands: Array | None = None,
+        warns: bool = True,
     ) -> pd.DataFrame:
-        """Estimates and inference for linear functions; see `Covariance.table`."""
-        table = self.covariance.table(linear, self.solution.potentials, alpha, bands)
+        """Estimates and inference for linear functions; see `Covariance.table`.
+
+        It `warns` of any that rest on one cluster. Coefficients have notes for that instead.
+        """
+        added = self._variance_of_mean_effects(linear)
+        table = self.covariance.table(linear, self.solution.potentials, alpha, bands, added)
         table.loc[np.isnan(linear.trend), "std_err"] = np.nan  # what is not identified has none
+        if warns:
+            warn_if_withheld(table["std_err"].to_numpy(), table["ci_lower"].to_numpy())
         return table
+
+    def _variance_of_mean_effects(self, linear: LinearFunctional) -> Array:
+        """What the sampling of clusters adds to functions that average the clusters' own effects.
+
+        Those effects take up all that a cluster's rows share, so no score shows it.
+        """
+        variances = np.zeros(len(linear))
+        for way in self.covariance.cluster_leverages if linear.space.levels else ():
+            rows = np.flatnonzero(way.averages_effects(linear.terms) & linear.moves_with_location)
+            for part in chunks(len(rows), 4 * linear.space.groups):
+                some = linear[rows[part]]
+                effects = some.slopes @ self.map.location[linear.space.dense :].T
+                variances[rows[part]] += way.variance_of_mean(some.terms, effects)
+        return variances
 
     def rows(self, data: Any, purpose: str, outcomes: bool = True) -> DesignRows:
         """New rows through the design, or the fitted ones if `data` is None."""
@@ -121,6 +146,15 @@ class Fitted:
     def rank_frame(self, u: Array) -> pd.DataFrame:
         """Ranks as the leading columns of a long frame."""
         return pd.DataFrame(u, columns=[f"u_{name}" for name in self.design.outcomes])
+
+
+def warn_if_withheld(errors: Array, limits: Array) -> None:
+    """Say why some estimates have standard errors but no intervals."""
+    if np.any((errors > 0) & np.isnan(limits)):
+        warn(
+            f"Some of these estimates rest on a level or a term that one cluster has. {ONE_CLUSTER}"
+            " Merge such levels, or leave a fixed effect at its average."
+        )
 
 
 def once_per_fit(compute: Callable[[Fitted], T]) -> Callable[[Fitted], T]:

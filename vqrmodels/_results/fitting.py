@@ -11,7 +11,7 @@ from vqrmodels._errors import VQRError
 from vqrmodels._fit.estimation import Settings, estimate_with_problem
 from vqrmodels._fit.point_masses import point_mass
 from vqrmodels._fit.quantiles import QuantileMap
-from vqrmodels._fit.scale import distinct
+from vqrmodels._fit.scale import distinct, resolve_scale
 from vqrmodels._fit.specification import Specification, effective_size, planned_size, weights_of
 from vqrmodels._grid.build import build_grid
 from vqrmodels._inference.covariance import Covariance, NoCovariance
@@ -50,19 +50,33 @@ def fit(spec: Specification, settings: Settings, inference: Inference, monitor: 
 
 
 def refit(fitted: Fitted, outcomes: list[int], purpose: str, grid: int | None = None) -> Fitted:
-    """The same fit for some of the outcomes, on a uniform grid. It cannot read new outcomes.
+    """The fit that some of the outcomes would get alone, with the default reference and scale.
 
-    It keeps `shift` and `degree`, but is not pairwise.
+    It keeps the rows, `shift`, `degree`, the method and the kind of dependence. It cannot read new
+    outcomes.
     """
-    sample = fitted.spec.rows(purpose)
-    names = fitted.design.outcomes
-    degree = fitted.spec.degree
-    design = replace(fitted.design, outcomes=[names[j] for j in outcomes])
-    sample = replace(sample, endog=sample.endog[:, outcomes], recorded=None)
-    points = build_grid("uniform", grid, planned_size(design, sample, degree, False))
-    spec = Specification(design, sample, points, fitted.spec.scale[outcomes], degree)
-    settings = replace(fitted.settings, screen=True, solver_log=False)
+    spec = fitted.spec
+    sample = spec.rows(purpose)
+    design = replace(spec.design, outcomes=[spec.design.outcomes[j] for j in outcomes])
+    sample = replace(sample, endog=sample.endog[:, outcomes], recorded=None, residuals=None)
+    points = build_grid("uniform", grid, planned_size(design, sample, spec.degree, False))
+    scale = resolve_scale("auto", sample, design)
+    dither = spec.dither
+    if dither is not None:
+        dither = replace(dither, steps=dither.steps[outcomes], origins=dither.origins[outcomes])
+        dither = dither if dither.steps.any() else None
+    spec = Specification(design, sample, points, scale, spec.degree, dither=dither)
+    # Every backend gives the same fit, and the default one is always installed.
+    settings = Settings(method=fitted.settings.method, epsilon=fitted.settings.epsilon)
     return fit(spec, settings, fitted.inference, Monitor())
+
+
+def alone(fitted: Fitted, outcomes: tuple[int, ...], purpose: str) -> Fitted:
+    """`refit` on the default grid, kept with the fit."""
+    key = alone, outcomes
+    if key not in fitted.derived:
+        fitted.derived.setdefault(key, refit(fitted, list(outcomes), purpose))
+    return fitted.derived[key]
 
 
 def without_rows(fitted: Fitted) -> Fitted:

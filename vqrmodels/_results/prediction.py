@@ -13,7 +13,7 @@ from vqrmodels._errors import InputError, warn
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._numerics.chunks import chunks
 from vqrmodels._results.effects.coefficients import Coefficients
-from vqrmodels._results.fitted import Fitted, rank_label
+from vqrmodels._results.fitted import Fitted, rank_label, warn_if_withheld
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.extrapolation import extrapolation_notes
 from vqrmodels._results.notes.monotone import check_rows
@@ -338,6 +338,7 @@ class Prediction:
                 linear, estimates[rows].ravel(), errors[rows].ravel(), alpha
             )
             limits[:, rows] = found.reshape(2, len(rows), -1)
+        warn_if_withheld(errors, limits[0])
         columns = pd.MultiIndex.from_product(
             [self.predicted.columns, ["estimate", "std_err", "ci_lower", "ci_upper"]]
         )

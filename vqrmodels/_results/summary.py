@@ -6,7 +6,6 @@ This module decides what they say, and `vqrmodels._tables` how they look.
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -15,11 +14,11 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _tables
-from vqrmodels._errors import InputError, VQRWarning
+from vqrmodels._errors import InputError, SolverError, collected_warnings
 from vqrmodels._results import where
 from vqrmodels._results.effects import surfaces
 from vqrmodels._results.effects.coefficients import chosen_columns
-from vqrmodels._results.effects.cross import average_tables
+from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.effects.rank_shares import shares_below
 from vqrmodels._results.fitted import Fitted, rank_label
 from vqrmodels._results.notes.caveats import notes_on
@@ -160,15 +159,14 @@ def summarise(
     if fitted.grid.d > 1 and outcome is None:
         try:
             points = points or [where.read(fitted, None).point]
-            (average,) = average_tables(fitted, points, alpha)
-        except InputError as error:
-            notes.append(f"No cross-derivatives are shown. {error}")
-        else:
+            cross = CrossTables(fitted, points, alpha)
             place = "" if where.is_one_unit(at) else f" over {where.population_of(at)}"
             if values := without_shifts(fitted, points[0].values):
                 place = f" at {where.described(values)}"
-            tables.append(cross_table(fitted, average, alpha, place))
-            notes.append(verdict_note(fitted, alpha))
+            tables.append(cross_table(cross, place))
+            notes.append(cross.reading)
+        except (InputError, SolverError) as error:
+            notes.append(f"No cross-derivatives are shown. {error}")
     # This is the summary of the whole fit, so it warns of what it does not show too.
     notes += notes_on(fitted, Topic.ALL, columns, None if outcome is None else [outcome])
     return Report(tables, [*notes, closing_note(fitted)])
@@ -222,10 +220,9 @@ def _some_ranks(fitted: Fitted, u: Any) -> Array:
 
 def as_displayed(summary: Callable[[], Summary]) -> str:
     """A summary's HTML. Merely showing an object warns of nothing, so warnings become notes."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", VQRWarning)
+    with collected_warnings() as notes:
         report = summary()
-    if notes := [str(each.message) for each in caught if each.category is VQRWarning]:
+    if notes:
         report.add_extra_txt([*filter(None, [report.extra_txt]), *notes])
     return report.as_html()
 
@@ -266,6 +263,8 @@ def model_facts(fitted: Fitted) -> dict[str, str]:
         lines["Grid"] = f"{grid.label} ({grid.m} points)"
     if (fitted.spec.scale != 1).any():
         lines["Scale"] = where.described(dict(zip(design.outcomes, fitted.spec.scale, strict=True)))
+    elif grid.d > 1:
+        lines["Scale"] = "none"
     if (dither := fitted.spec.dither) is not None:
         steps = zip(design.outcomes, dither.steps, strict=True)
         lines["Dither"] = f"{where.described({name: step for name, step in steps if step})} (steps)"
@@ -317,33 +316,11 @@ def closing_note(fitted: Fitted) -> str:
     return "The evidence for the standard errors' coverage is simulation, not proof."
 
 
-def verdict_note(fitted: Fitted, alpha: float) -> str:
-    """How to read a table of cross-derivatives."""
-    note = "A positive cross-derivative means complements, a negative one substitutes. "
-    note += cross_units(fitted)
-    if fitted.covariance.kind == "none":
-        return note
-    return f"{note} Verdicts are at the {100 * alpha:g}% level."
-
-
-def cross_units(fitted: Fitted) -> str:
-    """What a cross-derivative is measured in."""
-    is_uniform = fitted.grid.law.name == "uniform"
-    step = "goes from 0 to 1" if is_uniform else "rises by 1"
-    if np.ptp(fitted.spec.scale):
-        return (
-            f"Each outcome rises, in its own units, as the other's rank {step}. This is the "
-            "geometric mean of the two rises."
-        )
-    return f"It is the rise in either outcome, in its own units, as the other's rank {step}."
-
-
-def cross_table(
-    fitted: Fitted, average: pd.DataFrame, alpha: float, place: str = "", along: str | None = None
-) -> Table:
+def cross_table(cross: CrossTables, place: str = "") -> Table:
     """The average cross-derivatives, a row for each pair. `place` ends the title."""
-    by_pair = average.set_axis([pair_label(key, along) for key in average.index])
-    return estimates_table(fitted, f"Average cross-derivatives{place}", by_pair, alpha, "estimate")
+    by_pair = cross.average.set_axis([pair_label(key, cross.along) for key in cross.average.index])
+    title = f"Average cross-derivatives{place}"
+    return estimates_table(cross.fitted, title, by_pair, cross.alpha, "estimate")
 
 
 def pair_label(key: Iterable[Any], along: str | None) -> str:

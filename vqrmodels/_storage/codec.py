@@ -8,7 +8,6 @@ import json
 import math
 import re
 import uuid
-import warnings
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, silenced
 from vqrmodels._storage.archive import checked_sparse
 from vqrmodels._storage.frequencies import offset_name, period_dtype
 from vqrmodels._types import Array
@@ -180,8 +179,7 @@ class Reader:
         if tag == "zoned":
             return pd.Series(parts[0]).dt.tz_localize("UTC").dt.tz_convert(parts[1])
         if tag == "period":
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FutureWarning)  # business-day periods
+            with silenced(FutureWarning):  # business-day periods
                 return pd.Series(pd.arrays.PeriodArray(parts[0], dtype=period_dtype(parts[1])))
         if tag == "intervals":
             return pd.Series(pd.arrays.IntervalArray.from_arrays(*parts))

@@ -10,7 +10,7 @@ import numpy as np
 
 from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.notes.point_masses import MARK
-from vqrmodels._results.summary import cross_units, without_shifts
+from vqrmodels._results.summary import without_shifts
 from vqrmodels._types import AtLike
 from vqrmodels.graphics import _canvas as canvas
 from vqrmodels.graphics import _colours as colours
@@ -77,7 +77,7 @@ def draw_cross(tables: CrossTables, pair: Any, ax: Any) -> Figure:
     canvas.set_title(ax, f"Cross-derivative of {names[0]} and {names[1]}")
     values = without_shifts(tables.fitted, tables.points[0].values)
     at = text.averaged(tables.over) if tables.over else text.at_note(values, tables.along)
-    canvas.note_below(ax, [at, cross_units(tables.fitted), *notes])
+    canvas.note_below(ax, [at, tables.units, *notes])
     return fig
 
 
@@ -93,9 +93,9 @@ def _map(ax: Any, tables: CrossTables, axes: list[int], names: list[str]) -> lis
     values[row, column] = local["estimate"]
     scale = colours.about_zero(values)
     image = ax.imshow(values, origin="lower", aspect="auto", **scale.options)
-    label = "substitutes  <  0  <  complements"
+    label = "substitutes  <  0  <  complements" if tables.has_verdicts else "cross-derivative"
     ax.figure.colorbar(image, ax=ax, label=label, extend=scale.extend(values))
-    marked = (local["verdict"] != "inconclusive").to_numpy()
+    marked = (local["pvalue"] < tables.alpha).to_numpy()
     ax.scatter(column[marked], row[marked], s=28, color="black", edgecolors="white")
     if values.size <= _MOST_LABELLED:
         place = {"xytext": (0, 9), "textcoords": "offset points", "ha": "center", "size": "small"}
@@ -107,7 +107,7 @@ def _map(ax: Any, tables: CrossTables, axes: list[int], names: list[str]) -> lis
         labels = [f"{rank + 0:.{decimals}f}" for rank in ranks.round(decimals)]
         axis.set_ticks(range(len(ranks)), labels)
     canvas.label(ax, *(canvas.rank_of(fitted, j) for j in axes))
-    notes = ["Averaged over the other outcomes' ranks."] if fitted.grid.d > 2 else []
+    notes = [] if tables.has_verdicts else ["Averaged over the other outcomes' ranks."]
     at_mass = np.zeros(values.shape, bool)
     at_mass[row, column] = local.get("point_mass", False)
     if at_mass.any():
@@ -140,7 +140,7 @@ def _averages(ax: Any, tables: CrossTables, names: list[str]) -> list[str]:
     ax.vlines(places, table["ci_lower"], table["ci_upper"], color=canvas.BLUE, alpha=0.5, lw=2)
     ax.axhline(0, color=canvas.GREY, lw=0.8)
     canvas.label(ax, tables.along, "average over the ranks")
-    notes = ["Complements above zero, substitutes below."]
+    notes = ["Complements above zero, substitutes below."] * tables.has_verdicts
     if tables.fitted.covariance.kind != "none":
         notes.append(f"Bars: {100 - 100 * tables.alpha:g}% intervals.")
     return notes

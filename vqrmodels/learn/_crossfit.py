@@ -9,7 +9,6 @@ cross-fitting takes one copy for each pair of folds left out.
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import comb
@@ -19,7 +18,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, silenced
 from vqrmodels._runtime.blas import one_native_thread
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._runtime.workers import as_they_finish
@@ -181,8 +180,7 @@ class CrossFitting:
         copy = _seeded(self.learner, 0)
         # A search would otherwise pass over the candidates that fail.
         copy.set_params(**dict.fromkeys(_parameters_called("error_score", copy), "raise"))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with silenced():
             try:
                 _fit(copy, self.X, target, held_out, self.weights, None)
             except Exception:  # any other fault will be raised again by the fits that follow

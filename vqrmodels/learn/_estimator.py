@@ -7,7 +7,6 @@ modules, names and attributes, or an alias for each that changes.
 from __future__ import annotations
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +17,7 @@ from sklearn.utils import check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from vqrmodels import _options
-from vqrmodels._errors import InputError, VQRWarning, check_choice
+from vqrmodels._errors import InputError, check_choice, collected_warnings, warn
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike
 from vqrmodels._model import VQR
 from vqrmodels._numerics.chunks import chunks
@@ -73,7 +72,7 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         As for `VQR`.
     grid : int, sequence of d ints, or list of d arrays, optional
         As for `VQR`.
-    scale : "std", "robust" or array_like, optional
+    scale : "auto", "std", "robust", array_like or None
         As for `VQR`. With a learner it applies to outcomes that are standardised already.
     n_jobs : int, optional
         How many copies of the learner are fitted at once, each on one thread; -1 is all cores. The
@@ -116,7 +115,7 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         degree: int | str | None = "auto",
         reference: ReferenceLike = "uniform",
         grid: GridLike | None = None,
-        scale: str | ByOutcome | None = None,
+        scale: str | ByOutcome | None = "auto",
         n_jobs: int | None = None,
         random_state: int | np.random.RandomState | None = None,
         progress: bool | str = "auto",
@@ -196,10 +195,12 @@ class VQRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             features, training = self._learn(X, Y, kept_weights, names, folds, rng, monitor)
             trials = Trials(training, labels, self._model_options, rng)
             chosen = trials.best_candidate(self.degree, monitor)
-        with warnings.catch_warnings():
-            if not self._linear:  # the outcomes were checked before they were standardised
-                warnings.filterwarnings("ignore", f".*{DEPENDENT_OUTCOMES}", VQRWarning)
+        with collected_warnings() as messages:
             model = regression(training, chosen, np.arange(len(Y)), self._model_options)
+        for message in messages:
+            # With a learner, the outcomes were checked before they were standardised.
+            if self._linear or DEPENDENT_OUTCOMES not in message:
+                warn(message)
         self._smoothing = Smoothing(trials, chosen)
         self._features = replace(features, columns=chosen.columns)
         self._flat = np.asarray(y).ndim == 1
@@ -482,6 +483,5 @@ def _try_options(Y: Array, names: list[str], degree: Any, options: dict[str, Any
     if not isinstance(degree, str) and degree is not None:
         _options.count("degree", degree, 0)
     noise = np.random.default_rng(0).standard_normal(Y.shape)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", VQRWarning)
+    with collected_warnings():
         VQR(pd.DataFrame(noise, columns=names), **options)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from vqrmodels._errors import InputError, warn
+from vqrmodels._errors import InputError, collected_warnings, warn
 from vqrmodels._model import VQR
 from vqrmodels._types import Array
 from vqrmodels.learn._affine import Affine, Standardiser, fit_standardiser
@@ -188,12 +187,11 @@ def _warn_if_dependent(Y: Array, known: Array, names: list[str]) -> None:
         return
     exog = with_constant(known[:, independent(known, 1e-4)])
     # The model is built only for its checks. What it refuses is for the real fit to judge.
-    with warnings.catch_warnings(record=True) as caught, contextlib.suppress(InputError):
-        warnings.simplefilter("always")
+    with collected_warnings() as messages, contextlib.suppress(InputError):
         VQR(pd.DataFrame(Y, columns=names), exog, grid=2, degree=1)
-    for warning in caught:
-        if DEPENDENT_OUTCOMES in str(warning.message):
-            warn(str(warning.message))
+    for message in messages:
+        if DEPENDENT_OUTCOMES in message:
+            warn(message)
 
 
 def _winsorised(Y: Array) -> Array:

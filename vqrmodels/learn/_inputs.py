@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import numbers
-import warnings
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -17,7 +16,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from vqrmodels import _options
-from vqrmodels._errors import InputError
+from vqrmodels._errors import InputError, silenced
 from vqrmodels._types import Array, ArrayLike
 from vqrmodels.learn import _containers
 
@@ -167,9 +166,8 @@ def _folds_of(splitter: Any, X: Any, Y: Array, groups: Array | None) -> Array:
     """The number of the split that holds each row out."""
     folds = np.zeros(len(Y), int)
     times_held_out = np.zeros(len(Y), int)
-    with warnings.catch_warnings():
-        # `_refuse_split_groups` finds out whether that did any harm.
-        warnings.filterwarnings("ignore", "The groups parameter is ignored")
+    # `_refuse_split_groups` finds out whether that did any harm.
+    with silenced(message="The groups parameter is ignored"):
         for fold, (_, rows) in enumerate(splitter.split(X, Y, groups)):
             folds[rows] = fold
             times_held_out[rows] += 1

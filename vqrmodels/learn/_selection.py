@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from vqrmodels._errors import VQRWarning
+from vqrmodels._errors import collected_warnings
 from vqrmodels._model import VQR
 from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.array_fit import ArrayFit
@@ -178,8 +177,7 @@ class Trials:
         values = self._training.terms[:, candidate.columns]
         kept = independent(values[fitted])[: len(fitted) // 2]
         candidate = Candidate([candidate.columns[j] for j in kept], candidate.degree)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VQRWarning)  # the final fit gives its own
+        with collected_warnings():  # the final fit gives its own
             model = regression(self._training, candidate, fitted, options)
             results = model.fit(cov_type="none", progress=False)
         return _Trial(ArrayFit(results), held, with_constant(values[held][:, kept]))

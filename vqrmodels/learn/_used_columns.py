@@ -8,13 +8,13 @@ column is used if changing its values changes a prediction.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from vqrmodels._errors import silenced
 from vqrmodels._runtime.blas import one_native_thread
 from vqrmodels._types import Array
 from vqrmodels.learn import _containers
@@ -66,8 +66,7 @@ class _Probe:
         donors = {j: self._donors(j) for j in columns}
         altered = _containers.take_mixed(self._X, self._rows, donors)
         # The altered rows are ours, so the learner's complaints about them are not the user's.
-        with one_native_thread(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with one_native_thread(), silenced():
             return any(self._responds(number, altered) for number in range(len(self._copies)))
 
     def _donors(self, j: int) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from vqrmodels._data.selection import check_weights
 from vqrmodels._errors import InputError, warn
+from vqrmodels._fit.scale import is_automatic
 from vqrmodels._fit.specification import ScaledRows, weights_of
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
@@ -58,6 +59,11 @@ class ScoreMethods:
         share = rows.weights / rows.weights.sum()
         endog = rows.endog * fitted.spec.scale
 
+        if data is not None and is_automatic(fitted.spec.scale, fitted.spec.sample, fitted.design):
+            warn(
+                "This fit chose its own scale, which depends on the formula, so its score does not "
+                'compare with another formula\'s. Give both fits scale="robust".'
+            )
         residuals = np.abs(endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog))
         sizes = share * np.max(residuals / fitted.outcome_unit, axis=1)
         if sizes.max() > _SWAMPED:

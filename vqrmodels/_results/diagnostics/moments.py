@@ -68,13 +68,14 @@ class Moments:
         ]
         columns = fitted.design.dense_columns
         first = fitted.design.n_formula
-        self.formula = self._added(dense(rows.exog, columns[:first]), self.constant)
+        self.formula = self.added(dense(rows.exog, columns[:first]))
         """The formula's terms, centred and orthonormal; `shifts` adds the dense shifts to them."""
         known = np.hstack([self.constant, self.formula])
-        self.shifts = self._added(dense(rows.exog, columns[first:]), known)
+        self.shifts = self.added(dense(rows.exog, columns[first:]), known)
 
-    def _added(self, columns: Array, known: Array) -> Array:
-        """What `columns`, standardised, add to the orthonormal `known`."""
+    def added(self, columns: Array, known: Array | None = None) -> Array:
+        """What `columns`, standardised, add to the orthonormal `known`, or else to the constant."""
+        known = self.constant if known is None else known
         columns = columns - columns[0]
         spread = np.sqrt(self.share @ (columns - self.share @ columns) ** 2)
         return orthonormal(columns / np.where(spread > 0, spread, 1), known, self.share, 1e-9)
@@ -116,16 +117,13 @@ class Moments:
         precision = self.share * np.mean(1 / self.spreads, axis=1)
         return precision / precision.sum()
 
-    @cached_property
-    def _within(self) -> Within:
-        """The within transformation under `_precision`; without fixed effects, it centres."""
-        return Within(self.groupings or [np.zeros(len(self.share), np.int64)], self._precision)
-
-    def beyond(self, columns: Array, terms: Array) -> Array:
+    def beyond(self, columns: Array, terms: Array, with_effects: bool = True) -> Array:
         """Orthonormal h: what `columns` add to the constant, the fixed effects and `terms`."""
         nothing = self.constant[:, :0]
-        terms = orthonormal(self._within(terms), nothing, self._precision, 1e-7)
-        rest = self._within(columns)
+        groupings = self.groupings * with_effects or [np.zeros(len(self.share), np.int64)]
+        within = Within(groupings, self._precision)
+        terms = orthonormal(within(terms), nothing, self._precision, 1e-7)
+        rest = within(columns)
         rest -= terms @ (terms.T * self._precision @ rest)
         return orthonormal(rest, nothing, self.share)
 

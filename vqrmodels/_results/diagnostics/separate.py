@@ -119,7 +119,7 @@ def _quantreg(alone: Fitted, u: Array) -> Array:
         alone.map.predict(rank, data.exog)[:, 0] for rank in (u[:1, None], centre, u[-1:, None])
     )
     reach = _FAR * (np.abs(high - low) + unit)
-    y = np.clip(data.endog[:, 0] * alone.spec.scale[0] - middle, -reach, reach) / unit
+    y = np.clip(data.endog[:, 0] - middle, -reach, reach) / unit
     columns = design.dense_columns
     weights = data.weights / data.weights.mean()
     x, triangle = np.linalg.qr(dense(data.exog, columns) / np.sqrt(len(y)))

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from vqrmodels import _tables
-from vqrmodels._errors import InputError
+from vqrmodels import _options, _tables
+from vqrmodels._errors import InputError, warn
 from vqrmodels._results import summary, where
 from vqrmodels._results.effects.cross import CrossTables
 from vqrmodels._results.fitted import Fitted
@@ -36,8 +36,12 @@ class CrossDerivativeMethods:
         window: float | None = None,
         correction: str = "max-t",
         alpha: float = 0.05,
+        joint: bool = False,
     ) -> CrossDerivatives:
         """Whether the outcomes are complements or substitutes, on average and locally.
+
+        With three or more outcomes, each pair is fitted alone, at the default grid and scale. Its
+        verdict then does not depend on the other outcomes.
 
         Parameters
         ----------
@@ -53,6 +57,9 @@ class CrossDerivativeMethods:
             How the p-values of one local map allow for multiple testing.
         alpha : float
             The level of the verdicts.
+        joint : bool
+            Give this fit's own derivatives, which hold the other outcomes' ranks fixed. With three
+            or more outcomes they get no verdict. Results without their rows have only these.
 
         Returns
         -------
@@ -74,7 +81,10 @@ class CrossDerivativeMethods:
         fitted = self._fitted
         name, points = where.points_along(fitted, at, along, _DECILES)
         over = None if where.is_one_unit(at) else where.population_of(at)
-        tables = CrossTables(fitted, points, name, window, correction, alpha, over)
+        is_joint = _options.flag("joint", joint)
+        tables = CrossTables(fitted, points, alpha, over, name, window, correction, is_joint)
+        if not (tables.has_verdicts or is_joint):
+            warn(tables.reading)
         return CrossDerivatives(tables)
 
 
@@ -137,7 +147,7 @@ class CrossDerivatives:
         """The same over ranks. `pvalue` and `verdict` allow for all the ranks of a pair's map.
 
         If an outcome has a point mass, the column `point_mass` marks the ranks within or next to
-        it. Their verdict is "inconclusive", whatever the p-value.
+        it. They have no p-value, and their verdict is "inconclusive".
 
         Examples
         --------
@@ -187,10 +197,10 @@ class CrossDerivatives:
             header["Covariates"] = where.described(fixed)
         blocks = [
             _tables.facts("Complements and Substitutes", header | fitted.covariance.describe()),
-            summary.cross_table(fitted, tables.average, tables.alpha, along=tables.along),
+            summary.cross_table(tables),
         ]
-        notes = [summary.verdict_note(fitted, tables.alpha)]
-        if fitted.covariance.kind != "none":
+        notes = [tables.reading]
+        if tables.has_verdicts and fitted.covariance.kind != "none":
             try:
                 blocks.append(_local_counts(tables))
             except InputError as error:

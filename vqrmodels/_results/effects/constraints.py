@@ -23,7 +23,7 @@ from vqrmodels._errors import InputError, check_choice
 from vqrmodels._inference.wald import Hotelling
 from vqrmodels._results.effects.coefficients import Coefficients
 from vqrmodels._results.notes.caveats import notes_on
-from vqrmodels._results.notes.topics import Topic, topics_at
+from vqrmodels._results.notes.topics import topics_at
 from vqrmodels._types import Array, ArrayLike
 
 ConstraintLike: TypeAlias = str | Sequence[str] | ArrayLike | tuple[ArrayLike, ArrayLike]
@@ -121,7 +121,7 @@ class ConstraintMethods:
         covariance = self._coefficients.fitted.covariance
         if covariance.cluster_leverages:
             # With clusters, each constraint has its own Satterthwaite degrees of freedom.
-            dofs = [covariance.dof_of_sum(terms) for terms in constraints.terms()]
+            dofs = constraints.dofs()
             results.df_resid = dofs[0] if len(dofs) == 1 else np.array(dofs)
         test = results.t_test((constraints.rows, constraints.constants), use_t=use_t)
         return NotedContrast(test, constraints.notes())
@@ -163,11 +163,11 @@ class ConstraintMethods:
         constraints = _Constraints(self._coefficients, r_matrix, cov_p)
         results = constraints.results
         equations = constraints.standardised()
-        notes = constraints.notes(Topic.JOINT_TESTS)
+        notes = constraints.notes()
         covariance = self._coefficients.fitted.covariance
         restrictions = _rank(constraints.rows)
         if restrictions == 1:  # it is the square of a t test
-            law = Hotelling(1, covariance.dof_of_sum(constraints.terms()[0]))
+            law = Hotelling(1, constraints.dofs()[0])
         elif cov_p is None:  # the covariance is itself noisy, which gives Hotelling's T-squared
             law = Hotelling.of(covariance, sparse.vstack(constraints.terms(), "csr"), restrictions)
         else:
@@ -276,13 +276,21 @@ class _Constraints:
         by_outcome = outcomes == np.unique(outcomes)[:, None]
         return [sparse.csr_array(by_outcome * row) @ terms for row in self.rows]
 
-    def notes(self, also: Topic = Topic.ESTIMATES) -> list[str]:
+    def dofs(self) -> list[float]:
+        """Each constraint's degrees of freedom; NaN if it rests on one cluster."""
+        covariance = self._fitted.covariance
+        return [
+            np.nan if covariance.rests_on_one(terms) else covariance.dof_of_sum(terms)
+            for terms in self.terms()
+        ]
+
+    def notes(self) -> list[str]:
         """The fit's notes that bear on the coefficients involved."""
         coefficients = self._coefficients
         outcomes, columns = np.divmod(self.used, len(coefficients.columns))
         return notes_on(
             self._fitted,
-            topics_at(self._fitted.grid, coefficients.u) | also,
+            topics_at(self._fitted.grid, coefficients.u),
             np.asarray(coefficients.columns)[columns].tolist(),
             np.asarray(coefficients.outcomes)[outcomes].tolist(),
         )

@@ -4,13 +4,17 @@ Q is the gradient of the potential ``b(u)'x``, so dQ_a / du_b is the potential's
 derivative. It is estimated by the coefficient of ``u_a u_b`` in a quadratic fitted to the
 potential by weighted least squares: over the whole grid for the average, and over a window for a
 local value. Either is linear in the potentials, which gives its standard error.
+
+With three or more outcomes, that derivative is an entry of a matrix square root. It then says
+nothing of whether the pair vary together: it is negative for two independent outcomes beside their
+sum. So each pair is judged by a fit of its own.
 """
 
 from __future__ import annotations
 
 import itertools
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +26,7 @@ from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._grid import polynomials
 from vqrmodels._grid.base import Grid
 from vqrmodels._results.fitted import Fitted
+from vqrmodels._results.fitting import alone
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.point_masses import near_mass, with_marks
 from vqrmodels._results.notes.topics import Topic
@@ -33,33 +38,39 @@ _LEAST_SPREAD = 0.1  # of a product's variance on a lattice; with less, noise wo
 _LOCAL_RANKS = 7  # per axis, at most
 
 
-def average_tables(fitted: Fitted, points: list[Point], alpha: float) -> list[pd.DataFrame]:
-    """The cross term of one quadratic fitted to ``b(u)'x`` over the whole grid, for each pair."""
-    weights = polynomials.cross_derivatives(fitted.grid, fitted.grid.mass)
-    pairs = _pairs(fitted)
-    index = pd.MultiIndex.from_frame(_names(fitted, pairs))
-    tables = [fitted.table(_functions(fitted, weights, pairs, point), alpha) for point in points]
-    return [table.assign(verdict=_verdicts(table, alpha)).set_axis(index) for table in tables]
+class Source(NamedTuple):
+    """The fit from which a pair's cross-derivative is read, and the pair's `axes` in it."""
+
+    fitted: Fitted
+    axes: tuple[int, int]
+
+    def functions(self, weights: Array, point: Point) -> LinearFunctional:
+        """The geometric mean of dQ_a/du_b and dQ_b/du_a, which differ if there is a `scale`."""
+        unit = np.sqrt(self.fitted.spec.scale[list(self.axes)]).prod()
+        return self.fitted.map.shapes(weights * unit, point.x[None])
 
 
 class CrossTables:
     """The average and local tables at one or several points, which differ in `along`.
 
-    If the points are the means of a population, `over` names it.
+    If the points are the means of a population, `over` names it. `joint` asks for the fit's own
+    derivatives, however many outcomes it has.
     """
 
     def __init__(
         self,
         fitted: Fitted,
         points: list[Point],
-        along: str | None,
-        window: float | None,
-        correction: str,
         alpha: float,
         over: str | None = None,
+        along: str | None = None,
+        window: float | None = None,
+        correction: str = "max-t",
+        joint: bool = False,
     ) -> None:
         check_choice("correction", correction, _CORRECTIONS)
-        if fitted.grid.d < 2:
+        d = fitted.grid.d
+        if d < 2:
             raise InputError("Cross-derivatives need at least two outcomes.")
         self.fitted = fitted
         self.points = points
@@ -67,7 +78,16 @@ class CrossTables:
         self.over = over
         self.correction = correction
         self.alpha = _options.probability("alpha", alpha)
-        self.window = _checked_window(fitted.grid, window)
+        self.is_by_pair = d > 2 and not joint and fitted.spec.sample is not None
+        self.has_verdicts = d == 2 or self.is_by_pair
+        self._pairs = list(itertools.combinations(range(d), 2))
+        self._grid = self._source((0, 1)).fitted.grid
+        self.window = _checked_window(self._grid, window)
+
+    def _source(self, pair: tuple[int, int]) -> Source:
+        if self.is_by_pair:
+            return Source(alone(self.fitted, pair, "A verdict"), (0, 1))
+        return Source(self.fitted, pair)
 
     @property
     def fixed(self) -> dict[str, Any]:
@@ -75,14 +95,53 @@ class CrossTables:
         return {name: value for name, value in self.points[0].values.items() if name != self.along}
 
     @property
+    def units(self) -> str:
+        """What a cross-derivative is measured in."""
+        step = "goes from 0 to 1" if self._grid.law.name == "uniform" else "rises by 1"
+        if any(np.ptp(self._source(pair).fitted.spec.scale) for pair in self._pairs):
+            return (
+                f"Each outcome rises, in its own units, as the other's rank {step}. This is the "
+                "geometric mean of the two rises."
+            )
+        return f"It is the rise in either outcome, in its own units, as the other's rank {step}."
+
+    @property
+    def reading(self) -> str:
+        """How to read the tables."""
+        if not self.has_verdicts:
+            return (
+                "These cross-derivatives hold the other outcomes' ranks fixed, so their signs do "
+                f"not say whether a pair vary together. {self.units} A verdict needs each pair's "
+                "own fit, which cross_derivatives() makes from results that hold their rows."
+            )
+        sentences = ["A positive cross-derivative means complements, a negative one substitutes."]
+        sentences += ["Each pair has a fit of its own."] * self.is_by_pair + [self.units]
+        if self.fitted.covariance.kind != "none":
+            sentences.append(f"Verdicts are at the {100 * self.alpha:g}% level.")
+        return " ".join(sentences)
+
+    @property
     def notes(self) -> list[str]:
-        """The fit's notes on cross-derivatives, which compare ranks and involve no shift."""
+        """The fits' notes on cross-derivatives, which compare ranks and involve no shift."""
         topics = Topic.ESTIMATES | Topic.OFF_CENTRE | Topic.STANDARD_ERRORS
-        return notes_on(self.fitted, topics, range(self.fitted.design.n_formula))
+        columns = range(self.fitted.design.n_formula)
+        found = (notes_on(self._source(pair).fitted, topics, columns) for pair in self._pairs)
+        return list(dict.fromkeys(itertools.chain(*found)))
 
     @cached_property
     def average(self) -> pd.DataFrame:
-        tables = average_tables(self.fitted, self.points, self.alpha)
+        """The cross term of one quadratic fitted to ``b(u)'x`` over the whole grid."""
+        grid = self._grid
+        weights = polynomials.cross_derivatives(grid, grid.mass)
+        by_axes = dict(zip(itertools.combinations(range(grid.d), 2), weights, strict=True))
+        index = pd.MultiIndex.from_frame(_names(self.fitted, self._pairs))
+        tables = []
+        for point in self.points:
+            rows = [
+                source.fitted.table(source.functions(by_axes[source.axes][None], point), self.alpha)
+                for source in map(self._source, self._pairs)
+            ]
+            tables.append(self._judged(pd.concat(rows).set_axis(index)))
         if self.along is None:
             return tables[0]
         keys = [point.values[self.along] for point in self.points]
@@ -90,54 +149,53 @@ class CrossTables:
 
     @cached_property
     def local(self) -> pd.DataFrame:
+        fitted = self.fitted
         tables = []
-        for pair in _pairs(self.fitted):
-            ranks, weights = self._windows(pair)
-            pairs = [pair] * len(ranks)
-            labels = pd.concat([_names(self.fitted, pairs), self.fitted.rank_frame(ranks)], axis=1)
+        for pair in self._pairs:
+            source = self._source(pair)
+            middles, weights = self._windows(source.axes)
+            ranks = fitted.rank_frame(_ranks(fitted.grid, pair, middles))
+            labels = pd.concat([_names(fitted, [pair] * len(ranks)), ranks], axis=1)
+            own_ranks = _ranks(self._grid, source.axes, middles)
             for point in self.points:
-                table = self._corrected(_functions(self.fitted, weights, pairs, point))
-                at_mass = near_mass(self.fitted, ranks, point.x[None])
-                marked = at_mass[:, pair[0]] | at_mass[:, pair[1]]
-                table.loc[marked, "verdict"] = "inconclusive"
-                table = with_marks(self.fitted, pd.concat([labels, table], axis=1), marked)
+                table = self._corrected(source.fitted, source.functions(weights, point))
+                marked = near_mass(source.fitted, own_ranks, point.x[None])[:, source.axes].any(1)
+                table.loc[marked, ["pvalue", "pvalue_pointwise"]] = np.nan
+                table = with_marks(fitted, pd.concat([labels, self._judged(table)], axis=1), marked)
                 if self.along is not None:
                     table.insert(0, self.along, point.values[self.along], allow_duplicates=True)
                 tables.append(table)
         return pd.concat(tables, ignore_index=True)
 
+    def _judged(self, table: pd.DataFrame) -> pd.DataFrame:
+        signed = np.where(table["estimate"] > 0, "complements", "substitutes")
+        verdicts = np.where(table["pvalue"] < self.alpha, signed, "inconclusive")
+        return table.assign(verdict=verdicts if self.has_verdicts else "not given")
+
     def _windows(self, pair: tuple[int, int]) -> tuple[Array, Array]:
-        """Ranks over the pair's plane, and for each the weights of a local quadratic's cross term.
+        """Windows' middles, and for each the weights of a local quadratic's cross term.
 
         A window is a square in the pair's marginal probabilities, and spans the other axes whole.
-        It never leaves the support, so each rank is the middle of its window.
+        It never leaves the support.
         """
-        grid = self.fitted.grid
-        axes = list(pair)
-        probabilities = grid.law.marginal_cdf(grid.nodes)[:, axes]
+        grid = self._grid
+        probabilities = grid.law.marginal_cdf(grid.nodes)[:, list(pair)]
         cells = min(grid.shape[j] for j in pair) if grid.shape else np.sqrt(grid.m)
         steps = min(int((1 - self.window) * cells + 1e-9) + 1, _LOCAL_RANKS)
         middles = np.linspace(self.window / 2, 1 - self.window / 2, steps) if steps > 1 else [0.5]
-        ranks = []
-        rows = []
+        rows = {}
         for middle in itertools.product(middles, repeat=2):
             # A point counts by the share of its cell that lies in the window.
             inside = (self.window / 2 - np.abs(probabilities - middle)) * cells + 0.5
             weights = grid.mass * np.clip(inside.round(9), 0, 1).prod(axis=1)
-            row = self._cross_term(pair, weights) if weights.any() else None
-            if row is not None:
-                rank = grid.law.centre.copy()
-                rank[axes] = [
-                    grid.law.marginal_quantile(*at) for at in zip(pair, middle, strict=True)
-                ]
-                ranks.append(rank)
-                rows.append(row)
+            if weights.any() and (row := self._cross_term(pair, weights)) is not None:
+                rows[middle] = row
         if not rows:
             raise InputError(
                 f"A window of {self.window:g} holds too few of the {grid.m} grid points to fit a "
                 "quadratic. Widen the window, or use more points."
             )
-        return np.array(ranks), np.array(rows)
+        return np.array(list(rows)), np.array(list(rows.values()))
 
     def _cross_term(self, pair: tuple[int, int], weights: Array) -> Array | None:
         """The m-vector that gives the pair's cross term in a window; None if it has none.
@@ -146,7 +204,7 @@ class CrossTables:
         small for a quadratic in many ranks, so one polynomial over all the points takes out the
         other ranks, and the window corrects its cross term from what is left.
         """
-        grid = self.fitted.grid
+        grid = self._grid
         if grid.shape is None and grid.d == 2:
             return polynomials.cross_terms(grid, weights).get(pair)
         shares = weights / weights.sum()
@@ -170,16 +228,16 @@ class CrossTables:
     @cached_property
     def _whole_fit(self) -> tuple[Array, dict[polynomials.Powers, Array]]:
         """The monomials of the average's fit, (m, k), and each coefficient's m-vector."""
-        grid = self.fitted.grid
+        grid = self._grid
         polynomials.cross_derivatives(grid, grid.mass)  # refuses a grid that cannot identify them
         fit = polynomials.cross_terms(grid, grid.mass)
         centred = grid.points - grid.mass @ grid.points
         return np.column_stack([centred[:, list(powers)].prod(axis=1) for powers in fit]), fit
 
-    def _corrected(self, linear: LinearFunctional) -> pd.DataFrame:
+    def _corrected(self, fitted: Fitted, linear: LinearFunctional) -> pd.DataFrame:
         """One map's table; its `pvalue` allows for the number of ranks tested."""
-        covariance = self.fitted.covariance
-        table = self.fitted.table(linear, self.alpha)
+        covariance = fitted.covariance
+        table = fitted.table(linear, self.alpha)
         pointwise = table["pvalue"].to_numpy().copy()
         table["pvalue_pointwise"] = pointwise
         correction = "none" if covariance.kind == "none" else self.correction
@@ -194,7 +252,6 @@ class CrossTables:
             from statsmodels.stats.multitest import multipletests
 
             table["pvalue"] = multipletests(pointwise, method=correction)[1]
-        table["verdict"] = _verdicts(table, self.alpha)
         return table
 
 
@@ -213,23 +270,14 @@ def _checked_window(grid: Grid, window: float | None) -> float:
     return checked
 
 
-def _pairs(fitted: Fitted) -> list[tuple[int, int]]:
-    return list(itertools.combinations(range(fitted.grid.d), 2))
+def _ranks(grid: Grid, pair: tuple[int, int], probabilities: Array) -> Array:
+    """Ranks with these marginal probabilities in the pair's axes, and central in the others."""
+    ranks = np.tile(grid.law.centre, (len(probabilities), 1))
+    for axis, column in zip(pair, probabilities.T, strict=True):
+        ranks[:, axis] = [grid.law.marginal_quantile(axis, each) for each in column]
+    return ranks
 
 
 def _names(fitted: Fitted, pairs: list[tuple[int, int]]) -> pd.DataFrame:
     names = fitted.design.outcomes
     return pd.DataFrame([(names[a], names[b]) for a, b in pairs], columns=["first", "second"])
-
-
-def _functions(
-    fitted: Fitted, weights: Array, pairs: list[tuple[int, int]], point: Point
-) -> LinearFunctional:
-    """With `scale`, dQ_a/du_b and dQ_b/du_a differ by a factor; we give their geometric mean."""
-    units = np.sqrt(fitted.spec.scale[np.array(pairs)].prod(axis=1))
-    return fitted.map.shapes(weights * units[:, None], point.x[None])
-
-
-def _verdicts(table: pd.DataFrame, alpha: float) -> Array:
-    signed = np.where(table["estimate"] > 0, "complements", "substitutes")
-    return np.where(table["pvalue"] < alpha, signed, "inconclusive")

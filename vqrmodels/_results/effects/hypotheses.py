@@ -1,9 +1,9 @@
 """Tests about all ranks at once.
 
-A Wald test on every grid point would have more restrictions than the data can weigh. These tests
-restrict the potentials' low-order polynomial parts instead, which are zero under each null and
-carry changes in location, spread, dependence and skewness. Parts that `shift`, `degree` or
-`pairwise` already set to zero are left out.
+A test on every grid point would have more restrictions than the data can weigh. These tests look at
+the potentials' low-order polynomial parts instead, which are zero under each null and carry changes
+in location, spread, dependence and skewness. Parts that `shift`, `degree` or `pairwise` already set
+to zero are left out. The tests of a term's effect are in the form of `rank_scores`, where they can.
 """
 
 from __future__ import annotations
@@ -16,12 +16,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from vqrmodels._errors import InputError
+from vqrmodels._fit.estimation import explained
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._grid.polynomials import Powers, coefficients, monomials
 from vqrmodels._inference.wald import WaldTest, wald_test
 from vqrmodels._results.effects.coefficients import unit_rows
+from vqrmodels._results.effects.rank_scores import rank_score_test
 from vqrmodels._results.fitted import Fitted, rank_label
-from vqrmodels._results.fitting import refit
+from vqrmodels._results.fitting import alone
 from vqrmodels._results.notes.caveats import notes_on
 from vqrmodels._results.notes.topics import Topic
 from vqrmodels._types import Matrix, RankLike
@@ -29,6 +31,7 @@ from vqrmodels._types import Matrix, RankLike
 # Monomials in two ranks, as tuples of axes: u0 u1, u0^2 u1, u0 u1^2 and u0^2 u1^2.
 _INTERACTIONS = [(0, 1), (0, 0, 1), (0, 1, 1), (0, 0, 1, 1)]
 _MOST_EFFECTS = 2000  # coefficients of fixed effects in one test
+_FEW_UNITS = 4.0
 _IMPOSED = 1e-8  # a restriction that adds less to the others holds by construction
 
 
@@ -42,13 +45,17 @@ class HypothesisMethods:
     ) -> WaldTest:
         """Test that `term` has no effect at any rank.
 
+        This is a rank-score test, which fits the model again without the term. Results without
+        their rows give a Wald test.
+
         Parameters
         ----------
         term : str or list of str, optional
             A term, a column, a covariate inside terms (all of a spline's columns), or a list of
             these. The default is every covariate.
         outcome : str or int, optional
-            Test the effect on this outcome alone, by name or position. The default is on all.
+            Test the effect on this outcome's own distribution, by name or position. The default is
+            on all of them jointly.
 
         Returns
         -------
@@ -65,18 +72,20 @@ class HypothesisMethods:
         >>> data["noise"] = np.random.default_rng(1).normal(size=1000)
         >>> res = VQR.from_formula("y1 + y2 ~ z1 + noise", data, grid=4).fit()
         >>> [round(res.test_no_effect(term).pvalue, 2) for term in ("z1", "noise")]
-        [0.0, 0.98]
+        [0.0, 0.95]
         """
         fitted = self._fitted
         subject = _subject(fitted, term, outcome)
         null = f"{subject.name} has no effect{subject.on} at any rank"
-        linear = _parts(fitted, subject, lowest=1)
-        return _test(fitted, null, linear, subject.columns, subject.outcomes)
+        return _test_of_effect(fitted, null, subject, as_shift=False)
 
     def test_constant_effect(
         self, term: str | Sequence[str] | None = None, *, outcome: str | int | None = None
     ) -> WaldTest:
         """Test that the effect of `term` is the same at all ranks: a pure shift of location.
+
+        This is a rank-score test, which fits the model again with the term as a shift. Results
+        without their rows give a Wald test.
 
         Parameters
         ----------
@@ -103,8 +112,7 @@ class HypothesisMethods:
         fitted = self._fitted
         subject = _subject(fitted, term, outcome)
         null = f"the effect of {subject.name}{subject.on} is the same at all ranks"
-        linear = _parts(fitted, subject, lowest=2)
-        return _test(fitted, null, linear, subject.columns, subject.outcomes)
+        return _test_of_effect(fitted, null, subject, as_shift=True)
 
     def test_equal_ranks(
         self,
@@ -202,9 +210,8 @@ class HypothesisMethods:
         # of each rank. That holds for the pair alone and a product reference, so refit any other.
         if d > 2 or fitted.grid.shape is None:
             fitted.covariance.require()
-            fitted = refit(
-                fitted, pair, "Testing independence with this reference or more outcomes"
-            )
+            purpose = "Testing independence with this reference or more outcomes"
+            fitted = alone(fitted, tuple(sorted(pair)), purpose)
         fit = coefficients(fitted.grid, [*monomials(2, 3), (0, 0, 1, 1)], fitted.grid.mass)
         null = f"{names} are independent given the covariates"
         space = fitted.map.coordinates.space
@@ -236,6 +243,51 @@ class _Subject(NamedTuple):
     """Words that name the outcome, if one was chosen."""
 
 
+def _test_of_effect(fitted: Fitted, null: str, subject: _Subject, as_shift: bool) -> WaldTest:
+    """The rank-score test that the subject does nothing, or only shifts; failing that, Wald's."""
+    fitted.covariance.require()
+    columns = subject.columns
+    obstacle = None
+    if fitted.spec.sample is None:
+        obstacle = "remove_data() has dropped the rows"
+    elif not np.isin(columns, fitted.design.dense_columns).all():
+        obstacle = "it tests fixed effects"
+    if obstacle is not None:
+        linear = _parts(fitted, subject, lowest=1 + as_shift)
+        test = _test(fitted, null, linear, columns, subject.outcomes)
+        note = (
+            f"This is a Wald test and not a rank-score test, because {obstacle}. It rejects too "
+            "often with skewed covariates, and has little power with few clusters."
+        )
+        return replace(test, _notes=(note, *test._notes))
+
+    tested = fitted
+    if len(subject.outcomes) < fitted.grid.d:
+        tested = alone(fitted, tuple(subject.outcomes), "A rank-score test")
+    with explained("The test"):
+        found = rank_score_test(tested, columns, _tested_monomials(tested.grid.d), as_shift)
+    if found is None:
+        raise _nothing_to_test(null)
+    topics = Topic.ESTIMATES | Topic.OFF_CENTRE | Topic.DEPENDENCE
+    notes = notes_on(fitted, topics, columns, subject.outcomes)
+    pvalue = found.pvalue
+    if fitted.covariance.rests_on_one(fitted.solution.coordinates.terms.of_rows(subject.rows)):
+        pvalue = np.nan
+        notes.insert(0, "What is tested rests on one cluster, so no p-value is given.")
+    elif found.units < _FEW_UNITS:
+        few = f"In effect this test rests on {found.units:.1f} clusters or rows"
+        notes.insert(0, f"{few}, so it can hardly reject, whatever the truth.")
+    return WaldTest(null, found.statistic, found.df, pvalue, tuple(notes), "Rank score")
+
+
+def _nothing_to_test(null: str) -> InputError:
+    return InputError(
+        f"There is nothing to test: the model itself imposes that {null}. A term of shift, or "
+        "any term under degree=0, has one coefficient for all ranks. To test that, fit it in "
+        "the formula with a higher degree or none, or see diagnostics()."
+    )
+
+
 def _test(
     fitted: Fitted, null: str, linear: LinearFunctional, columns: list[int], outcomes: list[int]
 ) -> WaldTest:
@@ -246,11 +298,7 @@ def _test(
         raise InputError("The grid is too coarse to tell these ranks apart. Use a finer one.")
     linear = _not_imposed(linear)
     if not len(linear):
-        raise InputError(
-            f"There is nothing to test: the model itself imposes that {null}. A term of shift, or "
-            "any term under degree=0, has one coefficient for all ranks. To test that, fit it in "
-            "the formula with a higher degree or none, or see diagnostics()."
-        )
+        raise _nothing_to_test(null)
     notes = notes_on(fitted, Topic.ALL & ~Topic.SAMPLE, columns, outcomes)
     return wald_test(null, linear, fitted.solution.potentials, fitted.covariance, notes)
 

@@ -182,7 +182,7 @@ def coefficient_frame(
             count = len(places[part])
             # Each coefficient has its own band, over the ranks.
             band_labels = np.tile(np.arange(count * d), len(u)) if banded and not shifts else None
-            table = fitted.table(linear, alpha, band_labels)
+            table = fitted.table(linear, alpha, band_labels, warns=False)
             if banded and shifts:  # one number, so its interval holds at all ranks
                 table = table[[*intervals.COLUMNS, "ci_lower", "ci_upper"]]
             by_column = table.to_numpy().reshape(len(u), count, d, len(shown))

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from vqrmodels._inference.leverage import OWN_LEVERAGE
+from vqrmodels._inference.satterthwaite import MOST_UNSEEN
 from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.donors import Donors
 from vqrmodels._types import Array
@@ -15,7 +16,6 @@ Part: TypeAlias = list[tuple[float, Law]]
 """Laws with their signs. It is empty for a row at which the fit has no quantiles."""
 
 _MOST_FAR = 0.05  # the share of a population that may lie far out without a warning
-_MOST_UNSEEN = 0.25  # of a variance
 
 
 def cautions_of(part: Part) -> list[str]:
@@ -63,11 +63,12 @@ def rests_on_one(part: Part) -> list[str]:
         covariance = donors.fitted.covariance
         if covariance.kind == "none" or np.abs(terms).max() <= 1e-9:
             continue
-        shares = [way.unseen_share(terms, not is_counted) for way in covariance.cluster_leverages]
+        ways = covariance.cluster_leverages
+        is_unseen = any(way.rests_on_one(terms[None], not is_counted).any() for way in ways)
         if (is_alone := donors.leverage > OWN_LEVERAGE).any():
             squares = donors.weights_on(terms) ** 2
-            shares.append(squares @ is_alone / squares.sum())
-        if max(shares, default=0.0) > _MOST_UNSEEN:
+            is_unseen |= squares @ is_alone > MOST_UNSEEN * squares.sum()
+        if is_unseen:
             unit = "cluster" if covariance.clusters else "row"
             return [
                 f"This rests on a level or a term that one {unit} has alone. No standard error "

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import numpy as np
-from scipy import sparse
 
 from vqrmodels._fit.specification import Specification, effective_size
+from vqrmodels._inference.covariance import ONE_CLUSTER
 from vqrmodels._inference.dependence import Dependence
 from vqrmodels._results.diagnostics.spread_bias import spread_bias_notes
+from vqrmodels._results.effects.coefficients import unit_rows
 from vqrmodels._results.fitted import HIGH_LEVERAGE, Fitted, SampleStatistics, once_per_fit
 from vqrmodels._results.notes.point_masses import point_mass_notes
 from vqrmodels._results.notes.topics import Note, Topic
-from vqrmodels._types import Array
 
 # Past these, benchmarks/coverage.py finds intervals or tests off their nominal levels.
 _ROWS_PER_UNKNOWN = 2.0
@@ -26,10 +26,9 @@ _ROWS_PER_TERM = 200  # with fewer rows, many free terms leave only a coarse gri
 # Of a coefficient's variance. Two of three treated clusters give less than two thirds.
 _MOST_SHARE = 0.75
 _CONSEQUENCES = {
-    1: "one cluster. A clustered standard error cannot see that cluster's own noise, so it is too "
-    "small, and no test or interval for it can be trusted.",
-    2: "two clusters. Its standard error has about one degree of freedom, so its intervals are "
-    "very wide, and its tests can show little.",
+    1: f"one cluster. {ONE_CLUSTER}",
+    2: "two clusters at most. Its standard error has about one degree of freedom, so its "
+    "intervals are very wide, and its tests can show little.",
 }
 
 
@@ -151,7 +150,7 @@ def error_notes(
     if (clusters := min(dependence.clusters, default=_CLUSTERS)) < _CLUSTERS:
         of_coefficients.append(
             f"With only {clusters} clusters, standard errors are noisy. Intervals allow for that, "
-            "but joint tests have little power."
+            "but Wald tests of several restrictions have little power."
         )
     if grid.shape is None:
         of_coefficients.append(
@@ -159,7 +158,9 @@ def error_notes(
             "which does not shrink with more rows. Check findings on more points."
         )
     notes = [Note(text, Topic.STANDARD_ERRORS) for text in of_coefficients]
-    return notes + [Note(text, Topic.STANDARD_ERRORS | Topic.LAW) for text in of_all]
+    return notes + [
+        Note(text, Topic.STANDARD_ERRORS | Topic.LAW | Topic.DEPENDENCE) for text in of_all
+    ]
 
 
 def few_cluster_notes(fitted: Fitted) -> list[Note]:
@@ -168,12 +169,13 @@ def few_cluster_notes(fitted: Fitted) -> list[Note]:
     if not ways:
         return []
     design = fitted.design
-    columns = _examined_columns(fitted)
-    rows = sparse.identity(len(design.columns), format="csr")[columns]
-    terms = fitted.solution.coordinates.terms.of_rows(sparse.csr_array(rows))
-    # What the largest cluster gives of each variance, and what the largest two give.
-    shares = np.max([way.largest_shares(terms).cumsum(axis=1) for way in ways], axis=0)
-    rests_on = np.select(list(shares.T > _MOST_SHARE), [1, 2], 0)
+    columns = np.arange(len(design.columns))
+    terms = fitted.solution.coordinates.terms.of_rows(unit_rows(design, columns))
+    rests_on = np.any([way.rests_on_one(terms) for way in ways], axis=0).astype(int)
+    # Of the others, the share of each variance that the largest two clusters give.
+    others = np.flatnonzero(rests_on == 0)
+    shares = np.max([way.largest_shares(terms[others]).sum(axis=1) for way in ways], axis=0)
+    rests_on[others[shares > _MOST_SHARE]] = 2
 
     notes = []
     for term, own in design.terms.items():
@@ -187,15 +189,3 @@ def few_cluster_notes(fitted: Fitted) -> list[Note]:
             text = f"{subject} rests on {consequence}"
             notes.append(Note(text, Topic.STANDARD_ERRORS, columns=tuple(found)))
     return notes
-
-
-def _examined_columns(fitted: Fitted) -> Array:
-    """All but the intercept and the fixed effects that have a level or more for each cluster.
-
-    Those are controls, whose coefficients rest on single clusters by design.
-    """
-    design = fitted.design
-    examined = np.array([name != "Intercept" for name in design.columns])
-    for term, columns in design.fixed_effects.items():
-        examined[columns] = design.n_groups[term] < (fitted.covariance.clusters or 0)
-    return np.flatnonzero(examined)

@@ -23,12 +23,12 @@ class Topic(enum.Flag):
     """Estimates at ranks away from the centre, and whatever compares ranks."""
     STANDARD_ERRORS = enum.auto()
     """Standard errors, and so every interval and test."""
-    JOINT_TESTS = enum.auto()
-    """Tests of several restrictions at once."""
+    DEPENDENCE = enum.auto()
+    """Which rows count as independent. That bears on tests that use no standard errors too."""
     LAW = enum.auto()
     """Statistics of the fitted distribution. Most faults of the coefficients do not reach them."""
 
-    ALL = SAMPLE | ESTIMATES | OFF_CENTRE | STANDARD_ERRORS | JOINT_TESTS | LAW
+    ALL = SAMPLE | ESTIMATES | OFF_CENTRE | STANDARD_ERRORS | DEPENDENCE | LAW
 
 
 @dataclass(frozen=True)
