@@ -81,10 +81,11 @@ def placebo(name, unit, outcomes, regressor, grid):
     return Study(f"`{name}` | `{outcomes}` | `{regressor}`", draw)
 
 
-def verdicts(others, skewed):
-    """a and b are independent given x. Each of the `others` is their sum, in its own units."""
+def verdicts(skewed):
+    """a and b are independent given x. One to three other outcomes are their noisy sums."""
 
     def draw(rng):
+        others = rng.integers(1, 4)
         x = rng.random(500)
         noise = rng.standard_normal((2 + others, 500))
         noise = np.exp(0.8 * noise) if skewed else noise
@@ -96,7 +97,7 @@ def verdicts(others, skewed):
         tables = (each.query("second == 'b'") for each in (cross.average, cross.local))
         return [(table["verdict"] != "inconclusive").any() for table in tables]
 
-    return Study(f"{'Lognormal' if skewed else 'Normal'} | {others}", draw)
+    return Study("Lognormal" if skewed else "Normal", draw)
 
 
 def few_in_a_group(rng):
@@ -168,8 +169,8 @@ TABLES = {
         ],
     ),
     "verdicts": (
-        ["Errors", "Other outcomes", "Average", "Any local"],
-        [verdicts(others, skewed) for skewed in (False, True) for others in (1, 2, 3)],
+        ["Errors", "Average", "Any local"],
+        [verdicts(skewed=False), verdicts(skewed=True)],
     ),
     "groups": (
         ["Design", "Composition", "Structure", "Total"],

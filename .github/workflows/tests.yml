@@ -20,20 +20,24 @@ defaults:
 
 jobs:
   readme:
-    name: README's commands on ${{ matrix.os }}
+    name: README's commands on ${{ matrix.os }}, Python ${{ matrix.python }}
     runs-on: ${{ matrix.os }}
     timeout-minutes: 45
     strategy:
       fail-fast: false
       matrix:
         os: [ubuntu-latest, macos-latest, windows-latest]
+        python: ["3.11"]
+        include:
+          - os: ubuntu-latest
+            python: "3.14"
     steps:
       - name: Keep the repository's line endings
         run: git config --global core.autocrlf false
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
       - name: Install CBC, since pulp's is for Intel's processors
         if: runner.os == 'macOS'
         run: brew install cbc

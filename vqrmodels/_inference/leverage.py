@@ -23,10 +23,9 @@ from vqrmodels._types import Array
 
 OWN_LEVERAGE = 1 - 1e-7  # a direction with more belongs to one cluster alone
 _MOST_LEVERAGE = 0.75  # so that no score is more than doubled
-# An effect fits location alone, so only a share of its leverage counts. Both shares are calibrated
-# on the short panels of benchmarks/coverage.py.
-_EFFECT_SHARE = 0.4  # for independent rows
-_NESTED_SHARE = 0.6  # for an effect within one cluster, of which CR2 sees nothing
+# An effect fits location alone, so only a share of its leverage counts. With none, t tests reject a
+# tenth of true hypotheses in panels of two or three rows a group.
+_EFFECT_SHARE = 0.5
 
 
 class ClusterBlock(NamedTuple):
@@ -96,9 +95,9 @@ class Leverage:
         return np.einsum("ij,ij->i", self._basis, self._basis) + of_effects
 
     def nested_inflation(self, clusters: Array) -> Array:
-        """What to multiply each row's score by, for the fixed effects within its cluster."""
+        """What to multiply each row's score by, for effects within its cluster, which CR2 misses."""
         nested = [is_nested(levels, clusters) for levels in self._codes]
-        return inflation(_NESTED_SHARE * effect_leverage(self._groups[:, nested], self.weights))
+        return inflation(_EFFECT_SHARE * effect_leverage(self._groups[:, nested], self.weights))
 
     def cluster_adjustment(self, clusters: Array) -> Array:
         """What to add to the terms, for clusters' sums of scores to have their full variance."""

@@ -68,8 +68,13 @@ class WeightedPipeline(Pipeline):
 
 
 def _requests_weights(learner: BaseEstimator) -> bool:
-    """Whether metadata routing is on, and some part of the learner has asked for weights."""
+    """Whether metadata routing is on, and every regressor in the learner has asked for weights.
+
+    A transformer's request is not enough, since a scaler may make one by itself.
+    """
     if not get_config()["enable_metadata_routing"]:
+        return False
+    if not all(map(_requests_weights, _inner_regressors(learner).values())):
         return False
     try:
         return bool(get_routing_for_object(learner).consumes("fit", ["sample_weight"]))

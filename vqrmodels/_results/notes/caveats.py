@@ -114,7 +114,8 @@ def estimate_notes(statistics: SampleStatistics, spec: Specification) -> list[No
             text = (
                 f"{name} has {rows:.1f} rows a group. With groups this small, fixed effects bias "
                 "the coefficients away from the centre: their changes with the rank come out too "
-                "small (by about 15% at 4 rows a group, and 5% at 8). distribution() undoes this."
+                "small (by about 15% at 4 rows a group, and 5% at 8). distribution() restores the "
+                "spread that they absorb."
             )
             notes.append(Note(text, Topic.OFF_CENTRE))
     return notes
@@ -132,8 +133,8 @@ def error_notes(
     if statistics.effective_nobs < _ROWS_PER_UNKNOWN * unknowns:
         of_coefficients.append(
             f"Too few rows per unknown ({statistics.effective_nobs / unknowns:.1f}, for "
-            f"{unknowns:,} unknowns): standard errors cannot be trusted. Use a coarser grid or "
-            "fewer terms, or restrict them with shift= or degree=."
+            f"{unknowns:,} unknowns): the coefficients' intervals are too wide. Use a coarser grid "
+            "or fewer terms, or restrict them with shift= or degree=."
         )
     if statistics.serial_correlation is not None and dependence.dof == np.inf:
         of_all.append(
