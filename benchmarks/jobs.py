@@ -94,6 +94,18 @@ def deciles(problem, grid=None, draws=0):
     return row
 
 
+def scoring(n, rows):
+    """`evaluate` on so many new rows, on a fresh fit to n; and a fit with its summary."""
+    formula, data, _ = problems.family(n + rows, 5)
+    small = VQR.from_formula(formula, data[:300]).fit()
+    small.summary(), small.evaluate(data[:10])  # loads the kernels
+    model = VQR.from_formula(formula, data[:n])
+    seconds = timed(lambda: model.fit(progress=False).summary())[0]
+    result = model.fit(progress=False)
+    scored = timed(lambda: result.evaluate(data[n:]).scores(), 1e-9)[0]
+    return {"seconds": seconds, "scored": scored, "peak": peak_megabytes()}
+
+
 def scipy_whole(n, p, grid):
     problem = arrays(n, p, grid)
     seconds, (objective, _) = timed(lambda: whole_lp.solve(*problem))

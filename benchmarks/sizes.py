@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import signal, special
 
 from benchmarks import designs
-from vqrmodels import VQR, decompose
+from vqrmodels import VQR, cross_validate, decompose
 
 LEVEL = 0.05
 QUARTILES = np.array([[0.25, 0.75], [0.75, 0.25]])
@@ -109,6 +110,29 @@ def few_in_a_group(rng):
     return (gap.mean(of="a")["pvalue"].iloc[:3] < LEVEL).tolist()
 
 
+def equally_good(label, slope, horizon):
+    """Paired tests of the models on u and on v, each of which has this slope.
+
+    With a horizon, the outcomes sum that many periods' shocks, and the covariates are persistent.
+    """
+
+    def draw(rng):
+        n = 400
+        window = np.ones(horizon or 1) / np.sqrt(horizon or 1)
+        shocks = signal.lfilter(window, 1, rng.standard_normal((2, n + 10)))[:, 10:]
+        u, v = special.ndtri(designs.persistent(rng, (n, 2), 0.6 * bool(horizon))).T
+        a, b = slope * (u + v) + shocks
+        data = pd.DataFrame({"a": a, "b": b, "u": u, "v": v})
+        options = {"cv": 3}
+        if horizon:
+            folds = [(range(k - horizon), range(k, k + 100)) for k in (200, 300)]
+            options = {"cv": folds, "cov_type": "HAC"}
+        first, second = (cross_validate(f"a + b ~ {name}", data, **options) for name in "uv")
+        return ((first - second).scores()["pvalue"].iloc[:3] < LEVEL).tolist()
+
+    return Study(label, draw)
+
+
 def has_note(result):
     return [" differ in spread" in result.summary().extra_txt]
 
@@ -175,6 +199,14 @@ TABLES = {
     "groups": (
         ["Design", "Composition", "Structure", "Total"],
         [Study("3 of 36 clusters in one group", few_in_a_group)],
+    ),
+    "scores": (
+        ["Design", "Energy", "Variogram", "CRPS"],
+        [
+            equally_good("Both covariates matter alike", 0.5, None),
+            equally_good("Neither matters", 0.0, None),
+            equally_good("Four periods ahead, expanding windows, HAC", 0.5, 4),
+        ],
     ),
     "spreads": (
         ["Groups differ in", "Notes"],

@@ -243,6 +243,15 @@ def distributions(args):
         print(f"    {row['peak']:.0f} MB; seeds move a decile by {row['noise']:.3f} of its error")
 
 
+def scores(args):
+    """`evaluate`, beside a fit and its summary."""
+    for n, held_out in ((10_000, 2000), (10_000, 20_000), (100_000, 20_000)):
+        row = job("scoring", n=n, rows=held_out)
+        ratio = row["scored"] / row["seconds"]
+        print(f"n {n:,}, p 5: fit and summary {row['seconds']:.2f} s; {row['peak']:.0f} MB")
+        print(f"    {held_out:,} rows scored: {row['scored']:.2f} s, {ratio:.1f} times as long")
+
+
 def startup(args):
     ours("the README's fit", ["budgets", README])
     imports = "import statsmodels.formula.api, pyomo.environ"
@@ -259,7 +268,7 @@ def startup(args):
 
 def main():
     cases = [whole, vqr, pot, quantreg, rows, terms, large, star, ties, heavy_ties]
-    cases += [restricted, limits, budgets, backends, outcomes, distributions, startup]
+    cases += [restricted, limits, budgets, backends, outcomes, distributions, scores, startup]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in cases])
     parser.add_argument("--vqr-python", help="a Python that already has vqr and torch")

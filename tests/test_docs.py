@@ -113,7 +113,7 @@ EXPECTED = {
     "engel.py": ("substitutes", 2),
     "five_goods.py": ("substitutes", 2),
     "fixed_effects.py": ("restriction", 2),
-    "growth_at_risk.py": ("HAC", 2),
+    "growth_at_risk.py": ("HAC", 3),
     "learned_regions.py": ("coverage", 1),
     "household_budgets.py": ("complements", 0),
     "paper_table.py": (r"\begin{tabular}", 0),

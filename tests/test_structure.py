@@ -35,9 +35,11 @@ MAY_IMPORT = {
     "_results": "_runtime _storage _tables _data _design _grid _transport solvers _fit _inference",
     "_model": "_runtime _storage _tables _design solvers _fit _inference _results",
     "_decompose": "_runtime _data _design _fit _inference _results _model",
+    "_cross_validate": "_runtime _data _design _fit _inference _results _model",
     "graphics": "_design _fit _results",
-    "learn": "_runtime _storage _tables _design _grid _fit _results _model",
-    "__init__": "_storage _decompose _model _results datasets graphics reference solvers",
+    "learn": "_runtime _storage _tables _data _design _grid _fit _results _model",
+    "__init__": "_storage _cross_validate _decompose _model _results "
+    "datasets graphics reference solvers",
 }
 SAVES = {
     "design_state": "_design",
@@ -88,6 +90,7 @@ def test_every_public_member_is_documented():
         result.conformalize(data, 0.5),
         result.diagnostics(),
         result.distribution(),
+        result.evaluate(data),
         vqrmodels.decompose("y1 ~ z1", data.assign(g=data.index % 2), by="g"),
     ):
         assert public(thing) == documented(f"| {type(thing).__name__} |", "\n")

@@ -1,6 +1,7 @@
 """Vector quantile regression for statsmodels: exact, certified, and with standard errors."""
 
 from vqrmodels import datasets, graphics, reference, solvers
+from vqrmodels._cross_validate import cross_validate
 from vqrmodels._decompose import decompose
 from vqrmodels._errors import (
     CertificateError,
@@ -31,6 +32,7 @@ __all__ = [
     "VQRWarning",
     "__version__",
     "available_solvers",
+    "cross_validate",
     "datasets",
     "decompose",
     "graphics",

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +11,15 @@ import pandas as pd
 
 from vqrmodels import _design, _options
 from vqrmodels._data import dtypes
-from vqrmodels._errors import InputError, unknown
+from vqrmodels._errors import InputError
 from vqrmodels._fit.options import grid_for
 from vqrmodels._fit.specification import Specification, weights_of
 from vqrmodels._inference.options import read_inference
-from vqrmodels._model import VQR
+from vqrmodels._model import VQR, split_options
 from vqrmodels._results.law.decomposition import Decomposition
 from vqrmodels._results.law.sampling import Survey
 from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array, DataLike
-
-_MODEL_OPTIONS = list(inspect.signature(VQR.from_formula).parameters)[2:]
-_FIT_OPTIONS = list(inspect.signature(VQR.fit).parameters)[1:]
 
 
 def decompose(
@@ -68,13 +64,7 @@ def decompose(
     total       food    0.5       5.2      0.6
     observed    food    0.5       5.0      0.6
     """
-    for name in options:
-        if name not in _MODEL_OPTIONS + _FIT_OPTIONS:
-            raise TypeError(f"decompose: {unknown('keyword', name, _MODEL_OPTIONS + _FIT_OPTIONS)}")
-    of_model: dict[str, Any] = {name: options[name] for name in _MODEL_OPTIONS if name in options}
-    of_fit: dict[str, Any] = {name: options[name] for name in _FIT_OPTIONS if name in options}
-    if not isinstance(depth := of_model.get("eval_env", 0), Mapping):
-        of_model["eval_env"] = _design.caller_namespace(1 + _options.count("eval_env", depth, 0))
+    of_model, of_fit = split_options("decompose", options)
     start = _options.generator(of_model.get("seed", 0)).random()
     if of_model.get("dither") is None:
         of_model.pop("seed", None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from scipy import sparse
 from statsmodels.base.model import Model
 
 from vqrmodels import _design, _options
-from vqrmodels._errors import InputError, check_choice, warn
+from vqrmodels._errors import InputError, check_choice, unknown, warn
 from vqrmodels._fit.estimation import Settings
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike, specify
 from vqrmodels._fit.specification import Specification
@@ -402,6 +403,21 @@ class VQR(Model):
 
 pickle_by_public_name(VQR)
 pickle_by_public_name(VQRResults)
+
+
+def split_options(caller: str, options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A public function's options, as those of `VQR.from_formula` and those of `VQR.fit`.
+
+    The former get the namespace in which that function was called.
+    """
+    model_names = list(inspect.signature(VQR.from_formula).parameters)[2:]
+    fit_names = list(inspect.signature(VQR.fit).parameters)[1:]
+    for name in options.keys() - {*model_names, *fit_names}:
+        raise TypeError(f"{caller}: {unknown('keyword', name, model_names + fit_names)}")
+    of_model = {name: options[name] for name in model_names if name in options}
+    if not isinstance(depth := of_model.get("eval_env", 0), Mapping):
+        of_model["eval_env"] = _design.caller_namespace(2 + _options.count("eval_env", depth, 0))
+    return of_model, {name: options[name] for name in fit_names if name in options}
 
 
 def load(path: archive.File, namespace: Mapping[str, object] | None = None) -> VQRResults:

@@ -63,5 +63,5 @@ def test_a_saved_fit_a_bootstrap_and_a_decomposition_keep_one_choice(data, tmp_p
 
 def test_a_score_on_a_scale_that_the_formula_chose_says_that_it_does_not_compare(data):
     result = VQR.from_formula("I(100 * a) + b ~ x", data, grid=3).fit()
-    with pytest.warns(VQRWarning, match="chose its own scale"):
+    with pytest.warns(VQRWarning, match="does not compare"):
         result.score(data)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vqrmodels._numerics.quantiles import weighted_median, weighted_quantile
+from vqrmodels._numerics.quantiles import in_order, weighted_median, weighted_quantile
 
 LEVELS = np.arange(17) / 16  # exact in binary, so that NumPy sees the ties too
 
@@ -42,3 +42,11 @@ def test_the_result_has_the_shape_of_the_levels():
 def test_dates_have_quantiles():
     days = np.array(["2020-01-05", "2020-01-01", "2020-01-03"], dtype="datetime64[s]")
     assert weighted_quantile(days, np.array([2, 1, 1]), 0.5) == np.datetime64("2020-01-04")
+
+
+@given(st.lists(st.floats(allow_nan=False), min_size=1), st.sampled_from([0.0, 1e15]))
+def test_values_come_in_numpys_order_however_close_they_are(values, offset):
+    values = np.array(values) / 2 + offset
+    order, rising = in_order(values)
+    assert sorted(order) == list(range(len(values)))
+    assert values[order].tolist() == rising.tolist() == np.sort(values).tolist()

@@ -115,8 +115,11 @@ class Design:
         table = self._table(data)
         return DesignRows(self.state.exog(table), None, table.index)
 
-    def rows(self, data: Any) -> DesignRows:
-        """The design rows and outcomes of new data; for an array model also (endog, exog)."""
+    def rows(self, data: Any, lenient: bool = False) -> DesignRows:
+        """The design rows and outcomes of new data; for an array model also (endog, exog).
+
+        If `lenient`, a row with a new level is incomplete, and such rows keep their outcomes.
+        """
         if self.formula is None and isinstance(data, tuple | list) and not _is_records(data):
             if len(data) != 2:
                 raise InputError("Give new rows as a frame, or as a pair (endog, exog).")
@@ -128,8 +131,9 @@ class Design:
             outcomes = table = self._with_constants(as_table(data, list(self.state.variables)))
         endog = self._endog(outcomes, prefer_raw=True)
         # A row that is incomplete on either side is NaN on both.
-        exog = self.state.exog(table, missing=np.isnan(endog[:, 0]))
-        endog[np.isnan(dense(exog, [0])[:, 0])] = np.nan
+        exog = self.state.exog(table, missing=np.isnan(endog[:, 0]), lenient=lenient)
+        if not lenient:
+            endog[np.isnan(dense(exog, [0])[:, 0])] = np.nan
         return DesignRows(exog, endog, (outcomes if outcomes.labelled else table).index)
 
     def outcome_values(self, y: Any) -> Outcomes:

@@ -74,6 +74,14 @@ class FittedRows:
     residuals: ResidualSummary | None = field(default=None, repr=False)
     recorded: Array | None = field(default=None, repr=False)
 
+    @classmethod
+    def bare(cls, table: InputTable, positions: Array) -> FittedRows:
+        """Some rows with no outcomes or terms, for which labels can still be read."""
+        nothing = np.empty((len(positions), 0))
+        index = table.index[positions]
+        sizes = positions, len(table), table.labelled
+        return cls(nothing, nothing, None, index, 0, pd.DataFrame(), *sizes, source=table)
+
     @property
     def counted(self) -> Array:
         """Which rows have a positive weight."""

@@ -74,7 +74,10 @@ def specify(
         sample = replace(sample, endog=endog, recorded=sample.endog)
     elif seed:
         warn("seed has no effect without dither: the fit itself is not random. Leave it out.")
-    return Specification(design, sample, points, units, degree, pairwise, noise)
+    is_chosen = grid is None or (rule == "auto" and bool(np.ptp(units)))
+    return Specification(
+        design, sample, points, units, degree, pairwise, noise, suits_formula=is_chosen
+    )
 
 
 def grid_for(

@@ -59,13 +59,6 @@ def _automatic(sample: FittedRows, design: Design) -> Array:
     return spreads if spreads.max() > _UNLIKE * spreads.min() else ones
 
 
-def is_automatic(scale: Array, sample: FittedRows | None, design: Design) -> bool:
-    """Whether the outcomes are scaled, and as "auto" scales them."""
-    if sample is None or not np.ptp(scale):
-        return False
-    return np.allclose(_automatic(sample, design), scale, atol=0)
-
-
 def _robust(y: Array, weights: Array | None) -> float:
     return trimmed_spread(*distinct(y, weights))[1]
 

@@ -79,6 +79,8 @@ class Specification:
     dither: Dither | None = None
     kept_cells: Cells | None = None
     """`cells` as they were when the rows were dropped. Files from before format 4 have none."""
+    suits_formula: bool = False
+    """Whether the grid or the scale was chosen for these terms, by default. It is not saved."""
 
     @cached_property
     def cells(self) -> Cells | None:

@@ -33,11 +33,11 @@ class FormulaState:
     layout: Layout
     null_vectors: Array | None = None
 
-    def conform(self, table: InputTable, name: str) -> pd.Series:
+    def conform(self, table: InputTable, name: str, lenient: bool = False) -> pd.Series:
         """A raw column of new data, in the dtype that the fit saw."""
         # A fixed effect's covariate may hold a new group, which gives NaN and not an error.
         grouping = inputs_of(self.factors[each].expression for each in self.layout.grouping_factors)
-        return self.variables[name].conform(table.column(name), new_levels=name in grouping)
+        return self.variables[name].conform(table.column(name), lenient or name in grouping)
 
     def require(self, table: InputTable, names: list[str]) -> None:
         """Refuse new data that lack one of these raw columns."""
@@ -48,14 +48,16 @@ class FormulaState:
                     f"its columns are {list(table.names)[:20]}."
                 )
 
-    def read(self, table: InputTable, factors: Mapping[str, Factor]) -> tuple[Columns, Array]:
+    def read(
+        self, table: InputTable, factors: Mapping[str, Factor], lenient: bool = False
+    ) -> tuple[Columns, Array]:
         """The raw columns that the factors need, in complete rows, and where those rows are."""
         expressions = [factor.expression for factor in factors.values()]
         names = inputs_of(expressions)
         self.require(table, names)
         values = {}
         for name in names:
-            values[name] = self.conform(table, name)
+            values[name] = self.conform(table, name, lenient)
             if values[name].dtype.kind == "f":
                 refuse_infinite(values[name].to_numpy(), repr(name), table.index)
         columns = Columns(self.variables, values, len(table))
@@ -64,13 +66,20 @@ class FormulaState:
         rows = np.flatnonzero(~gaps)
         return columns.take(rows if gaps.any() else None), rows
 
-    def exog(self, table: InputTable, missing: Array | None = None, strict: bool = False) -> Matrix:
+    def exog(
+        self,
+        table: InputTable,
+        missing: Array | None = None,
+        strict: bool = False,
+        lenient: bool = False,
+    ) -> Matrix:
         """Design rows, (k, p), with NaN in the place of incomplete ones and of the `missing`.
 
         A row of a group that has no fitted effect is NaN too, or an error if `strict`. One
         that is not estimable warns, and is NaN unless `strict`: effects at it are still identified.
+        A new level of any other category is an error, or NaN if `lenient`.
         """
-        values, gaps = self._evaluate(table, self.factors)
+        values, gaps = self._evaluate(table, self.factors, lenient)
         dummies = []
         for name, effect in self.layout.fixed_effects.items():
             columns = effect.columns(values)
@@ -112,10 +121,10 @@ class FormulaState:
         return endog
 
     def _evaluate(
-        self, table: InputTable, factors: dict[str, Factor]
+        self, table: InputTable, factors: dict[str, Factor], lenient: bool = False
     ) -> tuple[dict[str, Array], Array]:
         """The factors in every row, and which rows are incomplete."""
-        columns, rows = self.read(table, factors)
+        columns, rows = self.read(table, factors, lenient)
         values: dict[str, Array] = {}
         size = len(table)
         grouping = self.layout.grouping_factors
@@ -125,7 +134,9 @@ class FormulaState:
             else:
                 values[name] = np.full(size, -1)
             if len(rows):
-                values[name][rows] = factor.evaluate(columns, new_levels=name in grouping)
+                values[name][rows] = factor.evaluate(columns, lenient or name in grouping)
+                if factor.levels is not None and name not in grouping:
+                    values[name][values[name] == UNSEEN] = -1
                 refuse_infinite(values[name], name, table.index)
         return values, any_of(map(gaps_in, values.values()), size)
 

@@ -22,13 +22,15 @@ class Inference:
     """How to get standard errors.
 
     `clusters` numbers the rows of positive weight from zero: (n,), or (n, 2) for two ways.
-    With `maxlags`, those rows are a time series.
+    With `maxlags`, those rows are a time series. `columns` names the clusters' labels in the data,
+    if they were given so.
     """
 
     wanted: bool = True
     clusters: Array | None = None
     bandwidth: float | None = None
     maxlags: int | None = None
+    columns: tuple[str, ...] = ()
 
     @property
     def ways(self) -> list[Array]:
@@ -45,6 +47,14 @@ class Inference:
         """
         ways = self.ways or [np.arange(rows)]
         return [*ways, intersection(*ways)] if len(ways) == 2 else ways
+
+    def summed(self, influence: Array, units: Array) -> Array:
+        """The rows' influence, (n, q), summed over one way's `units` or over windows of time."""
+        if self.maxlags:
+            return moving_sums(influence, self.maxlags + 1)
+        if self.clusters is None:
+            return influence
+        return np.column_stack([np.bincount(units, column) for column in influence.T])
 
     def small_sample_factors(self, rows: int) -> list[float]:
         """For each of those ways, the root of G / (G - 1), with G units or windows of time."""

@@ -95,7 +95,7 @@ class Leverage:
         return np.einsum("ij,ij->i", self._basis, self._basis) + of_effects
 
     def nested_inflation(self, clusters: Array) -> Array:
-        """What to multiply each row's score by, for effects within its cluster, which CR2 misses."""
+        """The factor on each score for the effects within its cluster, which CR2 misses."""
         nested = [is_nested(levels, clusters) for levels in self._codes]
         return inflation(_EFFECT_SHARE * effect_leverage(self._groups[:, nested], self.weights))
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from vqrmodels import _options
 from vqrmodels._data.time_order import out_of_time_order
@@ -66,7 +67,17 @@ def read_inference(spec: Specification, cov_type: str, cov_kwds: Any) -> Inferen
         clusters=_clusters(spec, given["groups"]) if "groups" in given else None,
         bandwidth=None if bandwidth is None else _options.positive("bandwidth", bandwidth),
         maxlags=_maxlags(spec, given.get("maxlags")) if cov_type == "HAC" else None,
+        columns=_columns(given.get("groups")),
     )
+
+
+def _columns(groups: Any) -> tuple[str, ...]:
+    """The names of the columns that `groups` stands for; none unless each way has one."""
+    if isinstance(groups, pd.DataFrame):
+        groups = list(groups)
+    ways = groups if isinstance(groups, list | tuple) and len(groups) <= 2 else [groups]
+    names = [way.name if isinstance(way, pd.Series) else way for way in ways]
+    return tuple(names) if all(isinstance(name, str) for name in names) else ()
 
 
 def _refuse_other_names(cov_type: Any) -> None:
@@ -150,4 +161,5 @@ def resampled_units(
             "the errors. Use the two-way errors of fit(cov_type='cluster'), or name one way, as in "
             "bootstrap(groups='firm')."
         )
-    return Inference(True, clusters, own.bandwidth, maxlags)
+    columns = own.columns if clusters is own.clusters else _columns(groups)
+    return Inference(True, clusters, own.bandwidth, maxlags, columns)

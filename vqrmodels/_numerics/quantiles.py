@@ -43,6 +43,27 @@ def weighted_quantile(
     return low + (high - low) / 2  # dates cannot be added
 
 
+def in_order(values: Array) -> tuple[Array, Array]:
+    """The order of some values, and the values in it.
+
+    `sort` is several times as fast as `argsort`, so each float carries its position in its last
+    bits. A stable sort, which is quick on such input, then mends the few that this has swapped.
+    """
+    if values.dtype != np.float64 or not np.isfinite(values).all():
+        order = np.argsort(values)
+        return order, values[order]
+    mask = (1 << len(values).bit_length()) - 1
+    order = values.view(np.int64) & ~mask
+    order |= np.arange(len(values))
+    order.view(np.float64).sort()
+    order &= mask
+    rising = values[order]
+    if (rising[1:] >= rising[:-1]).all():
+        return order, rising
+    mended = np.argsort(rising, kind="stable")
+    return order[mended], rising[mended]
+
+
 class QuantileFunction:
     """Weighted values, sorted once. It gives `weighted_quantile`'s default at any levels."""
 
@@ -50,8 +71,7 @@ class QuantileFunction:
         if not weights.all():
             kept = np.flatnonzero(weights)
             values, weights = values[kept], weights[kept]
-        order = np.argsort(values)
-        self._values = values[order]
+        order, self._values = in_order(values)
         self._shares = np.zeros(len(order) + 1)  # of the first k values
         np.cumsum(weights[order] / weights.max(), out=self._shares[1:])
         self._shares /= self._shares[-1]

@@ -32,6 +32,7 @@ from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.fitting import without_rows
 from vqrmodels._results.law.density import DensityMethods
 from vqrmodels._results.law.distribution import DistributionMethods
+from vqrmodels._results.law.evaluation import EvaluationMethods
 from vqrmodels._results.prediction import FittedValueMethods, PredictionMethods
 from vqrmodels._results.rank import RankResults
 from vqrmodels._results.regions.regions import RegionMethods
@@ -59,6 +60,7 @@ class VQRResults(
     GoodnessMethods,
     DistributionMethods,
     DensityMethods,
+    EvaluationMethods,
     TypicalityMethods,
     RegionMethods,
     ScoreMethods,

@@ -23,6 +23,7 @@ from vqrmodels._storage.schema import (
     Integers,
     Items,
     Keys,
+    ListOf,
     Maybe,
     Member,
     Sizes,
@@ -44,6 +45,7 @@ _INFERENCE = Keys(
         "clusters": Member(Maybe(_CODES)),
     }
 )
+_CLUSTER_COLUMNS = Keys({"columns": ListOf(TEXT)})  # the section "clusters", which may be absent
 
 # The section "covariance" holds the keys of several objects.
 _KIND = Keys({"kind": one_of("none", "robust", "cluster", "HAC", "bootstrap")})
@@ -101,6 +103,8 @@ def inference_state(inference: Inference, covariance: Covariance) -> Sections:
         for keys, meat in zip(_MEATS, covariance.parts.meats, strict=False):
             parts.append(keys.save(dict(zip(keys.kinds, (meat.matrix, meat.root), strict=True))))
     sections = {"inference": _INFERENCE.save(inference), "covariance": joined(*parts)}
+    if inference.columns:
+        sections["clusters"] = _CLUSTER_COLUMNS.save(inference)
     for name, way in zip(_WAYS, covariance.cluster_leverages, strict=False):
         sections[name] = _CLUSTER_LEVERAGE.save(way)
     return sections
@@ -114,6 +118,8 @@ def inference_from(
         covariance = _covariance_from(sections, spec, solution, sizes)
     with reading("inference"):
         keys = _INFERENCE.load(sections["inference"], sizes)
+        if "clusters" in sections:
+            keys["columns"] = tuple(_CLUSTER_COLUMNS.load(sections["clusters"])["columns"])
         inference = Inference(wanted=covariance.kind != "none", **keys)
         if inference.wanted:
             _check_agreement(inference, covariance.dependence, spec, sizes["nobs"])

@@ -8,6 +8,7 @@ import pandas as pd
 
 from vqrmodels._tables.content import Number
 from vqrmodels._tables.report import Report, Table
+from vqrmodels._types import Array
 
 _MOST_ROWS = 20
 
@@ -56,11 +57,13 @@ def estimates(
     alpha: float,
     statistic: str | None = "z",
     heading: str = "coef",
+    null: Array | float = 0.0,
 ) -> Table:
     """A row for each label of the frame's index.
 
     The frame has `estimate`, `std_err`, `pvalue`, `ci_lower` and `ci_upper`. If it has a `verdict`,
     that is shown in place of the `statistic`, "z" or "t". With None, only the estimates are shown.
+    `null` is the value that the p-values test.
     """
     errors = frame["std_err"]
 
@@ -71,7 +74,9 @@ def estimates(
     if statistic is not None:
         columns.append(("std err", measures("std_err")))
         if "verdict" not in frame:
-            columns.append((statistic, list(map(Number.statistic, frame["estimate"] / errors))))
+            columns.append(
+                (statistic, list(map(Number.statistic, (frame["estimate"] - null) / errors)))
+            )
         columns += [
             (f"P>|{statistic}|", list(map(Number.statistic, frame["pvalue"]))),
             (f"[{alpha / 2:.10g}", measures("ci_lower")),

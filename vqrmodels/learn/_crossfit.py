@@ -18,13 +18,13 @@ import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils.parallel import Parallel, delayed
 
+from vqrmodels._data.folds import LARGEST_SEED, is_unseeded_splitter, seeded_splitter
 from vqrmodels._errors import InputError, silenced
 from vqrmodels._runtime.blas import one_native_thread
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._runtime.workers import as_they_finish
 from vqrmodels._types import Array
 from vqrmodels.learn._containers import count_rows, take
-from vqrmodels.learn._inputs import LARGEST_SEED, is_unseeded_splitter, seeded_splitter
 from vqrmodels.learn._weights import fit_weighted
 
 _LARGEST_RESIDUAL = 0.995  # the quantile at which absolute residuals are capped

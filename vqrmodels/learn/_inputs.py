@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -16,6 +15,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from vqrmodels import _options
+from vqrmodels._data.folds import LARGEST_SEED, is_unseeded_splitter, random_places, seeded_splitter
 from vqrmodels._errors import InputError, silenced
 from vqrmodels._types import Array, ArrayLike
 from vqrmodels.learn import _containers
@@ -23,7 +23,6 @@ from vqrmodels.learn import _containers
 Covariates: TypeAlias = ArrayLike | sparse.spmatrix | sparse.csr_array
 """An array, a sparse matrix or a frame; or, for a learner, any sequence with an item a row."""
 
-LARGEST_SEED = 2**31 - 1
 _LEAST_FOLDS = 3  # two are left out at once, and one must remain to learn from
 _TAIL = 0.005  # the share of the values on each side that does not count towards their range
 
@@ -149,19 +148,6 @@ def read_folds(
     return folds
 
 
-def is_unseeded_splitter(cv: Any) -> bool:
-    """Whether `cv` is a splitter that shuffles, and has no seed of its own."""
-    shuffles = hasattr(cv, "random_state") and getattr(cv, "shuffle", True)
-    return bool(shuffles) and cv.random_state is None
-
-
-def seeded_splitter(cv: Any, seed: int) -> Any:
-    """A copy with that seed. The user's splitter stays as it is."""
-    cv = copy.copy(cv)
-    cv.random_state = seed
-    return cv
-
-
 def _folds_of(splitter: Any, X: Any, Y: Array, groups: Array | None) -> Array:
     """The number of the split that holds each row out."""
     folds = np.zeros(len(Y), int)
@@ -185,12 +171,6 @@ def _refuse_split_groups(folds: Array, groups: Array) -> None:
             "so the learner would see their outcomes through each other. Give cv a number of "
             "folds, or a splitter that keeps groups together, such as GroupKFold."
         )
-
-
-def random_places(rows: int, groups: Array | None, rng: np.random.RandomState) -> Array:
-    """Each row's place in a random order of the rows, or of their groups."""
-    units = np.arange(rows) if groups is None else pd.factorize(groups)[0]
-    return rng.permutation(units.max() + 1)[units]
 
 
 @dataclass(frozen=True, eq=False)

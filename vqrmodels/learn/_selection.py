@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from vqrmodels._data.folds import random_places
 from vqrmodels._errors import collected_warnings
 from vqrmodels._model import VQR
 from vqrmodels._numerics.quantiles import weighted_quantile
@@ -19,7 +20,6 @@ from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array
 from vqrmodels.learn._features import Training, with_constant
 from vqrmodels.learn._index import independent
-from vqrmodels.learn._inputs import random_places
 
 # The two parts of a split
 _LEAST_ROWS = 30  # in each part; with fewer, no trials are made

@@ -9,7 +9,6 @@ import pandas as pd
 
 from vqrmodels._data.selection import check_weights
 from vqrmodels._errors import InputError, warn
-from vqrmodels._fit.scale import is_automatic
 from vqrmodels._fit.specification import ScaledRows, weights_of
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
@@ -28,7 +27,7 @@ class ScoreMethods:
     ) -> float:
         """The dual objective on some rows: lower is better.
 
-        On held-out rows it chooses between formulas with the same outcomes, grid and `scale`. On
+        It compares only fits with the same outcomes, grid and `scale`; `evaluate` compares any. On
         the fitted rows, the default, it is ``objective + duality_gap * residual_scale``.
 
         Parameters
@@ -59,10 +58,10 @@ class ScoreMethods:
         share = rows.weights / rows.weights.sum()
         endog = rows.endog * fitted.spec.scale
 
-        if data is not None and is_automatic(fitted.spec.scale, fitted.spec.sample, fitted.design):
+        if data is not None and fitted.spec.suits_formula:
             warn(
-                "This fit chose its own scale, which depends on the formula, so its score does not "
-                'compare with another formula\'s. Give both fits scale="robust".'
+                "This fit's default grid or scale depends on its formula, so its score does not "
+                "compare with another formula's. Use evaluate(), or set grid and scale yourself."
             )
         residuals = np.abs(endog - fitted.map.predict(fitted.grid.law.centre[None], rows.exog))
         sizes = share * np.max(residuals / fitted.outcome_unit, axis=1)

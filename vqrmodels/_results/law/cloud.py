@@ -146,8 +146,7 @@ class Cloud:
         shares = self._pairs.shares
         for block, share in enumerate(shares):
             own = slice(block, None, len(shares))
-            order = self._order(self.values[:, own])
-            weights[own] = share * curve.made_positive(weights[own] / share, order)
+            weights[own] = share * curve.made_positive(weights[own] / share, self.donors.curve)
         return weights
 
     def _order(self, values: Array) -> Array:

@@ -209,6 +209,15 @@ class Donors:
         return values
 
     @cached_property
+    def curve(self) -> Array:
+        """The donors' order along the curve once they are moved to the mean row.
+
+        A move keeps neighbours together, so this order serves for every unit.
+        """
+        at_mean = self._slopes_at_ranks[self._which_rank, :, 0] + self._rest
+        return along_a_curve(at_mean.T, self.axes)
+
+    @cached_property
     def weighted_terms(self) -> Array:
         """The donors' weights for a row are these times its `Population.balanced`."""
         return self.rows.varying * self.rows.shares[:, None]

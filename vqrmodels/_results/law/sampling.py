@@ -82,11 +82,8 @@ class Survey:
 
     def summed(self, influence: Array, way: int) -> Array:
         """The root from each row's influence, (n, q): sums over clusters or windows of time."""
-        if self.inference.maxlags:
-            return meat.moving_sums(influence, self.inference.maxlags + 1)
-        if self.inference.clusters is None:
-            return influence
-        return np.column_stack([np.bincount(self.units[way], column) for column in influence.T])
+        is_clustered = self.inference.clusters is not None
+        return self.inference.summed(influence, self.units[way] if is_clustered else np.empty(0))
 
 
 class Sampling:
