@@ -18,12 +18,13 @@ import joblib
 import numpy as np
 from scipy import special
 
-from benchmarks import counterfactuals, laws, masses, sizes
+from benchmarks import counterfactuals, instruments, laws, masses, sizes
 from benchmarks.designs import DESIGNS
 from vqrmodels import VQRWarning
 
 REPORTED_SEED = 2
 DISTRIBUTIONS = {"laws": laws, "masses": masses, "distributions": counterfactuals}
+DISTRIBUTIONS |= {"instruments": instruments.EFFECTS, "terms": instruments.TERMS}
 RANKS = np.array(
     [[0.5] * 6, [0.25, 0.75, 0.5, 0.5, 0.25, 0.75], [0.75, 0.25, 0.25, 0.75, 0.5, 0.5]]
 )

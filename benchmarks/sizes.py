@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import signal, special
 
-from benchmarks import designs
+from benchmarks import designs, instruments
 from vqrmodels import VQR, cross_validate, decompose
 
 LEVEL = 0.05
@@ -200,6 +200,7 @@ TABLES = {
         ["Design", "Composition", "Structure", "Total"],
         [Study("3 of 36 clusters in one group", few_in_a_group)],
     ),
+    "exogeneity": (["Design", "Size"], [Study("No confounder", instruments.exogenous)]),
     "scores": (
         ["Design", "Energy", "Variogram", "CRPS"],
         [

@@ -109,10 +109,11 @@ def test_the_citation_names_this_release():
 
 # Words that each example prints, and the least number of figures that it saves.
 EXPECTED = {
-    "decomposition.py": ("composition", 1),
+    "decomposition.py": ("composition", 2),
     "engel.py": ("substitutes", 2),
     "five_goods.py": ("substitutes", 2),
     "fixed_effects.py": ("restriction", 2),
+    "engel_instruments.py": ("Elasticities", 0),
     "growth_at_risk.py": ("HAC", 3),
     "learned_regions.py": ("coverage", 1),
     "household_budgets.py": ("complements", 0),

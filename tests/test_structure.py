@@ -92,6 +92,7 @@ def test_every_public_member_is_documented():
         result.distribution(),
         result.evaluate(data),
         vqrmodels.decompose("y1 ~ z1", data.assign(g=data.index % 2), by="g"),
+        vqrmodels.decompose("y1 ~ z1", data.assign(g=data.index % 2), by="g").by_term(),
     ):
         assert public(thing) == documented(f"| {type(thing).__name__} |", "\n")
 

@@ -103,7 +103,7 @@ def cross_validate(
 
     # A model of all the rows checks the options and reads the outcomes. No fold learns from it.
     spec = VQR.from_formula(formula, data, **of_model)._spec
-    table = as_table(data, list(spec.design.state.variables))
+    table = as_table(data, spec.design.inputs)
     selected = subset_rows(table, of_model.pop("subset", None))
     used = np.arange(len(table)) if selected is None else np.sort(selected)
     given = read_weights(table, of_model.pop("weights", None), used)
@@ -111,7 +111,7 @@ def cross_validate(
     weights[used] = 1.0 if given is None else given
     folds = _folds(cv, replace(spec, sample=FittedRows.bare(table, used)), groups, dependence, rng)
 
-    model = _Model.of(spec.design, table, of_model, of_fit)
+    model = _Model.of(formula, spec.design, table, of_model, of_fit)
     held_out = np.unique(np.concatenate([fold.held_out for fold in folds]))
     endog = spec.design.state.endog(as_table(model.frame.iloc[held_out]))
     uniform = rng.random((len(table), endog.shape[1] + 1))
@@ -165,17 +165,23 @@ class _Model:
 
     @classmethod
     def of(
-        cls, design: Design, table: InputTable, of_model: dict[str, Any], of_fit: dict[str, Any]
+        cls,
+        formula: str,
+        design: Design,
+        table: InputTable,
+        of_model: dict[str, Any],
+        of_fit: dict[str, Any],
     ) -> _Model:
-        texts = [design.formula, design.shift]
-        words = set(re.findall(r"\w+", " ".join(filter(None, texts)))) - set(table.names)
+        text = f"{formula} {design.shift} {of_model.get('instruments')}"
+        words = set(re.findall(r"\w+", text)) - set(table.names)
         namespace = {name: value for name, value in of_model["eval_env"].items() if name in words}
-        columns = design.state.scope.columns
+        first = design if design.first_stage is None else design.first_stage.design
+        columns = design.state.scope.columns | first.state.scope.columns
         table.added |= {name: namespace.pop(name) for name in columns.keys() & namespace.keys()}
-        frame = pd.DataFrame({name: table.column(name) for name in design.state.variables})
+        frame = pd.DataFrame({name: table.column(name) for name in design.inputs})
         matrices = {name: parts for name, parts in columns.items() if isinstance(parts, list)}
         of_model = of_model | {"eval_env": namespace}
-        return cls(str(design.formula), frame.set_axis(table.index), matrices, of_model, of_fit)
+        return cls(formula, frame.set_axis(table.index), matrices, of_model, of_fit)
 
     def scores(
         self, fold: Fold, uniform: Array, weights: Array | None, unit: Array, workers: int

@@ -65,6 +65,11 @@ def decompose(
     observed    food    0.5       5.0      0.6
     """
     of_model, of_fit = split_options("decompose", options)
+    if of_model.get("instruments") is not None:
+        raise InputError(
+            "decompose takes no instruments, since it describes a gap and does not explain it "
+            "causally. Fit each group with instruments, and subtract their distributions."
+        )
     start = _options.generator(of_model.get("seed", 0)).random()
     if of_model.get("dither") is None:
         of_model.pop("seed", None)
@@ -106,8 +111,7 @@ def decompose(
         fits.append(replace(fitted, statistics=replace(fitted.statistics, **facts)))
     with one_blas_thread():
         survey = Survey(pooled.data("decompose()").positive(), inference)
-        places = [np.flatnonzero(mask[masks[0] | masks[1]]) for mask in masks]
-        return Decomposition(fits, names, survey, places, start)
+        return Decomposition(fits, names, survey, masks, start)
 
 
 def _has_levels_of_its_own(spec: Specification, names: list[str], masks: list[Array]) -> bool:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from statsmodels.base.model import Model
 from vqrmodels import _design, _options
 from vqrmodels._errors import InputError, check_choice, unknown, warn
 from vqrmodels._fit.estimation import Settings
+from vqrmodels._fit.instruments import with_instruments
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike, specify
 from vqrmodels._fit.specification import Specification
 from vqrmodels._inference.options import read_inference
 from vqrmodels._results import fitting
-from vqrmodels._results.notes.caveats import too_many_terms
+from vqrmodels._results.notes.caveats import too_many_terms, weak_instrument_notes
 from vqrmodels._results.notes.point_masses import point_mass_notes
 from vqrmodels._results.results import VQRResults
 from vqrmodels._runtime.blas import one_blas_thread
@@ -150,6 +152,7 @@ class VQR(Model):
         scale: str | ByOutcome | None = "auto",
         dither: ByOutcome | None = None,
         seed: SeedLike = 0,
+        instruments: Mapping[str, str] | None = None,
         eval_env: int | Mapping[str, object] = 0,
     ) -> VQR:
         """A model from a patsy formula, such as ``"food + fuel ~ bs(income) + C(region)"``.
@@ -165,6 +168,10 @@ class VQR(Model):
         shift : str, optional
             More terms, such as ``"age + C(school)"``, whose coefficients are the same at every
             rank. They come after the formula's in the results.
+        instruments : mapping, optional
+            For each endogenous covariate, or one expression of it, its instruments as the right
+            side of a formula: ``{"np.log(total)": "np.log(wage)"}``. The formula gains each one's
+            first-stage residual, as the covariate ``control_total``.
         eval_env : int or mapping
             Where the formula's other names are found: so many calls above this one, or here.
         subset, missing, degree, pairwise, reference, grid, scale, dither, seed
@@ -189,16 +196,12 @@ class VQR(Model):
         """
         if not isinstance(eval_env, Mapping):
             eval_env = _design.caller_namespace(2 + _options.count("eval_env", eval_env, 0))
+        read: Callable[..., Any] = _design.from_formula
+        if instruments is not None:
+            read = partial(with_instruments, instruments=instruments)
+        options = {"shift": shift, "subset": subset, "weights": weights, "missing": missing}
         with one_blas_thread():
-            design, sample = _design.from_formula(
-                formula,
-                data,
-                subset=subset,
-                weights=weights,
-                missing=missing,
-                shift=shift,
-                namespace=eval_env,
-            )
+            design, sample = read(formula, data, namespace=eval_env, **options)
             return cls._on(
                 specify(design, sample, degree, pairwise, reference, grid, scale, dither, seed)
             )
@@ -314,8 +317,8 @@ class VQR(Model):
             warn(note)
         with Monitor(limit, progress) as monitor, one_blas_thread():
             result = fitting.fit(self._spec, settings, inference, monitor)
-        for mass_note in point_mass_notes(result):
-            warn(mass_note.text)
+        for each in point_mass_notes(result) + weak_instrument_notes(result):
+            warn(each.text)
         return VQRResults(self, result)
 
     def predict(self, params: ArrayLike, exog: ArrayLike | Matrix | None = None) -> Array:

@@ -22,7 +22,8 @@ SECTIONS = {
     "how-to": (
         "How-to guides",
         "Each page shows how to do one job, and can be read alone.",
-        "guide counterfactuals inference diagnostics distribution learn reporting plots saving "
+        "guide counterfactuals instruments inference diagnostics evaluation distribution learn "
+        "reporting plots saving "
         "backends",
     ),
     "reference": (

@@ -148,6 +148,8 @@ def fits():
     yield "score-draws.vqr", model(grid=3).fit(**firms).bootstrap(6, seed=0, method="score")
     yield "overlapping.vqr", model(shift="C(firm) + C(state):C(year)", grid=3).fit(**firms)
     yield "trends.vqr", model(shift="C(firm) + C(year) + C(firm):year", grid=3).fit()
+    instrumented = model(shift="g", instruments={"z1": "z2"}, grid=3)
+    yield "instruments.vqr", instrumented.fit(**firms)
     yield "restricted-model.pickle", model(shift=effects, degree=1, grid=4)
     yield "model.pickle", model(splines, weights="w", grid=3)
     for name, result in {

@@ -71,6 +71,19 @@ def from_formula(
 ) -> tuple[Design, FittedRows]:
     """Read a formula and its data. `namespace` holds the caller's variables."""
     table = as_table(data, re.findall(r"\w+", f"{formula} {shift or ''}"))
+    return from_table(formula, table, shift, subset, weights, missing, namespace)
+
+
+def from_table(
+    formula: str,
+    table: InputTable,
+    shift: Any,
+    subset: Any,
+    weights: Any,
+    missing: str,
+    namespace: Mapping[str, Any],
+) -> tuple[Design, FittedRows]:
+    """`from_formula`, for data that have been read."""
     with _advising(formula, table, namespace):
         outcomes, terms = parse(formula)
     with _advising(shift, table, namespace):

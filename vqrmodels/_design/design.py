@@ -16,7 +16,7 @@ from vqrmodels._data.variables import refuse_infinite
 from vqrmodels._design.combinations import completed
 from vqrmodels._design.effects import Effects, RowEffect
 from vqrmodels._design.sample import labelled_frame
-from vqrmodels._errors import InputError, check_choice, unknown, warn
+from vqrmodels._errors import InputError, check_choice, collected_warnings, unknown, warn
 from vqrmodels._formula.state import FormulaState, inputs_of
 from vqrmodels._numerics.matrices import dense
 from vqrmodels._types import Array, Matrix
@@ -52,6 +52,32 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
+class FirstStage:
+    """The regression of the instrumented covariates, which are its `design`'s outcomes.
+
+    Its residuals are the covariates named `controls`. `excluded` are the instruments' columns.
+    """
+
+    design: Design
+    coefficients: Array
+    controls: list[str]
+    excluded: list[int]
+
+    def add_controls(self, table: InputTable) -> None:
+        """Give some rows the controls that their instruments imply; without instruments, zero."""
+        state = self.design.state
+        residuals = np.zeros((len(table), len(self.controls)))
+        if all(name in table for name in self.controls):
+            return
+        if all(name in table for name in state.variables):
+            with collected_warnings():
+                residuals = state.endog(table) - state.exog(table, lenient=True) @ self.coefficients
+        for name, column in zip(self.controls, residuals.T, strict=True):
+            if name not in table:
+                table.added[name] = column
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """Names, typical values, and what turns new data into design rows.
 
@@ -66,6 +92,7 @@ class Design:
     constants : the constant columns of an array model, which new rows may leave out.
     combinations : values of the fixed effects' covariates that occur together, where not all may.
     weights : the name of the column that holds the weights, if they were given so.
+    first_stage : for a model with instruments, how its controls are found.
     """
 
     formula: str | None
@@ -79,6 +106,18 @@ class Design:
     state: FormulaState = field(repr=False)
     combinations: dict[str, list[Any]] = field(default_factory=dict, repr=False)
     weights: str | None = None
+    first_stage: FirstStage | None = field(default=None, repr=False)
+
+    @property
+    def controls(self) -> list[str]:
+        """The covariates that are a first stage's residuals."""
+        return [] if self.first_stage is None else self.first_stage.controls
+
+    @property
+    def inputs(self) -> list[str]:
+        """The raw columns that the model reads, its instruments among them."""
+        first = [] if self.first_stage is None else self.first_stage.design.state.variables
+        return [k for k in dict.fromkeys([*self.state.variables, *first]) if k not in self.controls]
 
     @property
     def columns(self) -> list[str]:
@@ -128,7 +167,10 @@ class Design:
             table = self._table(no_columns if data[1] is None else data[1])
             check_aligned(outcomes, table)
         else:
-            outcomes = table = self._with_constants(as_table(data, list(self.state.variables)))
+            table = as_table(data, self.inputs)
+            if self.controls and not all(name in table for name in self.controls):
+                self.state.require(table, self.inputs)  # observed rows have their own controls
+            outcomes = table = self._completed(table)
         endog = self._endog(outcomes, prefer_raw=True)
         # A row that is incomplete on either side is NaN on both.
         exog = self.state.exog(table, missing=np.isnan(endog[:, 0]), lenient=lenient)
@@ -168,9 +210,10 @@ class Design:
         """Refuse or warn of a name in `at` that would have no effect, unless it is a whole row."""
         raw = inputs_of(factor.expression for factor in self.state.responses.values())
         raw = [name for name in raw if name not in self.covariates]
-        names_all = bool(named) and named == self.covariates
+        settable = [name for name in self.covariates if name not in self.controls]
+        names_all = bool(named) and named == settable
         outcomes = [name for name in table.names if name in raw or name in self.outcomes]
-        is_whole_row = named == self.covariates and (not is_mapping or set(raw) <= set(outcomes))
+        is_whole_row = named == settable and (not is_mapping or set(raw) <= set(outcomes))
         if outcomes and not is_whole_row:
             raise InputError(
                 f"at names the outcome {outcomes[0]!r}, but sets covariates only. To condition on "
@@ -181,7 +224,7 @@ class Design:
         # Beside a covariate that is left to its default, an unknown name may be its misspelling.
         known = {*self.state.variables, *self.state.scope.columns}
         strays = [name for name in table.names if name not in known]
-        left_out = ", ".join(name for name in self.covariates if name not in named)
+        left_out = ", ".join(name for name in settable if name not in named)
         if strays and is_mapping and not names_all:
             raise InputError(unknown("covariate", strays[0], self.covariates))
         if strays and left_out:
@@ -204,10 +247,14 @@ class Design:
         columns |= {name: self.state.conform(table, name) for name in self.covariates}
         return labelled_frame(columns, table.index)
 
+    def factors_in(self, data: Any) -> dict[str, Array]:
+        """The evaluated factors of some rows, from which the layout builds their columns."""
+        return self.state.evaluate(self._table(data), self.state.factors)[0]
+
     def named_by(self, at: Any) -> list[str]:
         """The covariates that `at` gives."""
         table = self._table({} if at is None else at)
-        return [name for name in self.covariates if name in table]
+        return [k for k in self.covariates if k in table and k not in self.controls]
 
     def columns_of(self, name: str) -> list[int]:
         """The columns of a term, else of a column, else of every term with a raw covariate."""
@@ -239,19 +286,24 @@ class Design:
         A row of NaN has no derivative, and warns. ``attrs["notes"]`` explains steps and gaps.
         """
         effects = Effects.of(self.state, self.levels, self.ranges, self._table(frame), weights)
-        return effects.averages()
+        return effects.averages(self.controls)
 
     def row_effects(self, frame: Any) -> Iterator[RowEffect]:
         """The same effects in each complete row, one effect at a time."""
-        return Effects.of(self.state, self.levels, self.ranges, self._table(frame)).by_row()
+        return Effects.of(self.state, self.levels, self.ranges, self._table(frame)).by_row(
+            self.controls
+        )
 
     def _table(self, data: Any) -> InputTable:
         if self.formula is None and not _by_name(data, list(self.state.factors)):
             what = "exog" if self.shift is None else "exog, followed by shift,"
             return table_by_position(data, list(self.state.factors), what)
-        return self._with_constants(as_table(data, self.covariates))
+        return self._completed(as_table(data, self.covariates))
 
-    def _with_constants(self, table: InputTable) -> InputTable:
+    def _completed(self, table: InputTable) -> InputTable:
+        """With the columns that new rows may leave out: constants and controls."""
+        if self.first_stage is not None:
+            self.first_stage.add_controls(table)
         for name, value in self.constants.items():
             if name not in table:
                 table.added[name] = np.full(len(table), value)

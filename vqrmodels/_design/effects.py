@@ -92,11 +92,14 @@ class Effects:
             values = {name: each[kept] for name, each in values.items()}
         return cls(state, levels, ranges, columns, values, shares / shares.sum())
 
-    def averages(self) -> pd.DataFrame:
-        """Effects x columns, with the sentences that explain them in ``attrs["notes"]``."""
+    def averages(self, held: list[str]) -> pd.DataFrame:
+        """Effects x columns, with the sentences that explain them in ``attrs["notes"]``.
+
+        The covariates that are `held` have no effect listed.
+        """
         names = self.state.layout.columns
         effects = {}
-        for change in self._changes():
+        for change in self._changes(held):
             if change.before is None:
                 # By the product rule, the factors' derivatives take their places one at a time.
                 slopes = change.after.items()
@@ -114,9 +117,9 @@ class Effects:
         frame.attrs["notes"] = list(dict.fromkeys(self.notes))
         return frame
 
-    def by_row(self) -> Iterator[RowEffect]:
+    def by_row(self, held: list[str]) -> Iterator[RowEffect]:
         """The effects that `averages` lists, one at a time."""
-        for change in self._changes():
+        for change in self._changes(held):
             if change.before is None:
                 yield RowEffect(change.label, change.covariate, self._slopes(change.after), None)
             else:
@@ -124,7 +127,7 @@ class Effects:
                 difference = self._rows(change.after) - base
                 yield RowEffect(change.label, change.covariate, difference, base)
 
-    def _changes(self) -> Iterator[_Change]:
+    def _changes(self, held: list[str]) -> Iterator[_Change]:
         """Every covariate's changes, but none from one group of a fixed effect to another."""
         factors = self.state.factors
         groups = {
@@ -133,7 +136,7 @@ class Effects:
             if len(factors[key].levels or ()) >= LEAST_LEVELS
         }
         listed = set()  # a step in two covariates, such as I(a > b), is listed once
-        for name in self.columns.values:
+        for name in (each for each in self.columns.values if each not in held):
             touched = {key: f for key, f in factors.items() if name in f.expression.uses}
             if name not in self.levels:
                 for change in self._numeric_changes(name, touched, groups):

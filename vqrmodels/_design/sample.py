@@ -58,6 +58,7 @@ class FittedRows:
     source : the original data, which is not saved.
     residuals : what the checks found of the outcomes, which is not saved either.
     recorded : the outcomes before any dither. Files from before format 4 lack them.
+    first_exog : for a model with instruments, the design matrix of its first stage.
     """
 
     endog: Array
@@ -73,6 +74,7 @@ class FittedRows:
     source: InputTable | None = field(default=None, repr=False)
     residuals: ResidualSummary | None = field(default=None, repr=False)
     recorded: Array | None = field(default=None, repr=False)
+    first_exog: Matrix | None = field(default=None, repr=False)
 
     @classmethod
     def bare(cls, table: InputTable, positions: Array) -> FittedRows:

@@ -11,6 +11,7 @@ import numpy as np
 from vqrmodels import _options
 from vqrmodels._design import Cells, Design, FittedRows
 from vqrmodels._errors import InputError, check_choice
+from vqrmodels._fit.controls import Controls
 from vqrmodels._fit.dither import Dither
 from vqrmodels._fit.restriction import Restriction
 from vqrmodels._grid import subspaces
@@ -27,6 +28,7 @@ class ScaledRows:
     """The rows as the fit reads them: arrays with no labels, and `endog` over the outcomes' scale.
 
     Without a `restriction`, every column's potentials are free. `dither` is scaled likewise.
+    `controls` are those of a model with instruments.
     """
 
     endog: Array
@@ -34,6 +36,7 @@ class ScaledRows:
     weights: Array
     restriction: Restriction = _UNRESTRICTED
     dither: Dither | None = None
+    controls: Controls | None = None
 
     def __post_init__(self) -> None:
         if self.restriction is _UNRESTRICTED:
@@ -45,8 +48,19 @@ class ScaledRows:
             return self
         kept = np.flatnonzero(self.weights)
         return replace(
-            self, endog=self.endog[kept], exog=self.exog[kept], weights=self.weights[kept]
+            self,
+            endog=self.endog[kept],
+            exog=self.exog[kept],
+            weights=self.weights[kept],
+            controls=self.controls and self.controls.take(kept),
         )
+
+    def reweighted(self, factors: Array) -> ScaledRows:
+        """With the weights multiplied by these, and any first stage estimated again."""
+        exog = self.exog
+        if (controls := self.controls) is not None:
+            exog = controls.moved(exog, controls.instrumented, controls.change(factors))
+        return replace(self, exog=exog, weights=self.weights * factors, controls=None)
 
     @property
     def size(self) -> Size:
@@ -124,7 +138,13 @@ class Specification:
             dither = replace(
                 dither, steps=dither.steps / self.scale, origins=dither.origins / self.scale
             )
-        return ScaledRows(endog, sample.exog, weights_of(sample), self.restriction, dither)
+        weights = weights_of(sample)
+        return ScaledRows(endog, sample.exog, weights, self.restriction, dither, self._controls)
+
+    @cached_property
+    def _controls(self) -> Controls | None:
+        sample = self.rows("The first stage")
+        return Controls.of(self.design, sample, weights_of(sample))
 
     def recorded(self) -> Array:
         """The outcomes without their dither. An old file lacks them, but rounding restores them."""

@@ -85,7 +85,14 @@ def advice(
         return None
     if "#" in bare:
         return f"That is Stata's notation. Write {_from_stata(text)}."
-    if re.search(r"\|\s*\||\|[^~]*~[^~]*$", bare):  # lme4's ||, or fixest's | x ~ instrument
+    # linearmodels' [x ~ z], and fixest's | x ~ z.
+    if found := re.search(r"[\[|]([^\[|~]+)~([^\]|~]+)", bare):
+        covariate, instruments = (text[slice(*found.span(k))].strip() for k in (1, 2))
+        return (
+            f"Put {covariate} in the formula as any other term, and pass "
+            f'instruments={{"{covariate}": "{instruments}"}}.'
+        )
+    if re.search(r"\|\s*\|", bare):  # lme4's ||
         return bar_advice(text)
     for match in _PREFIXED.finditer(bare):
         if match["column"] not in columns:
@@ -127,8 +134,8 @@ def bar_advice(code: str) -> str:
     return (
         f'| does not give fixed or random effects here. Pass shift="C({group})" for fixed effects, '
         f"or add C({group}) to the formula for dummies whose coefficients vary with the rank. For "
-        f"a bitwise or, write it inside I(). If {group} is an instrument, as in R's ivreg, neither "
-        "is right: each would make it a control."
+        f"a bitwise or, write it inside I(). If {group} is an instrument, as in R's ivreg, pass "
+        f'instruments={{"covariate": "{group}"}} instead.'
     )
 
 

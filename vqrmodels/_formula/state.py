@@ -79,7 +79,7 @@ class FormulaState:
         that is not estimable warns, and is NaN unless `strict`: effects at it are still identified.
         A new level of any other category is an error, or NaN if `lenient`.
         """
-        values, gaps = self._evaluate(table, self.factors, lenient)
+        values, gaps = self.evaluate(table, self.factors, lenient)
         dummies = []
         for name, effect in self.layout.fixed_effects.items():
             columns = effect.columns(values)
@@ -115,12 +115,12 @@ class FormulaState:
 
     def endog(self, table: InputTable) -> Array:
         """Outcomes, (k, d), with NaN in the place of incomplete rows."""
-        values, gaps = self._evaluate(table, self.responses)
+        values, gaps = self.evaluate(table, self.responses)
         endog = np.hstack(list(values.values()))
         endog[gaps] = np.nan
         return endog
 
-    def _evaluate(
+    def evaluate(
         self, table: InputTable, factors: dict[str, Factor], lenient: bool = False
     ) -> tuple[dict[str, Array], Array]:
         """The factors in every row, and which rows are incomplete."""

@@ -16,6 +16,7 @@ from vqrmodels._fit.estimation import Settings, Solution, estimate, explained
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
+from vqrmodels._inference import first_stage
 from vqrmodels._inference.covariance import Covariance
 from vqrmodels._inference.dependence import Dependence, Inference
 from vqrmodels._inference.influence import (
@@ -187,10 +188,16 @@ def perturb_scores(
     with explained("The bootstrap"), Monitor(None, progress, total=len(seeds)) as monitor:
         linearisation = Linearisation(data, grid, solution, inference, sandwich)
         (units,) = units_in_order(inference, order_of_rows(data.endog, data.exog, data.weights))
+        if data.controls is not None:
+            errors = first_stage.Errors(data.controls, inference)
+            influence = errors.influence(data.controls.residuals)
+            responses = first_stage.responses(data, grid, solution, errors)
         for number, seed in enumerate(seeds):
             rng = np.random.default_rng(int(seed))
             changes = multipliers(rng, units, inference.maxlags) - 1
             deviations[number] = linearisation.deviation(changes, 0, rng)
+            if data.controls is not None:
+                deviations[number] += changes @ influence @ responses
             monitor.stage(f"bootstrap, {number + 1} of {len(seeds)}", number + 1)
     dependence = sandwich.dependence
     leverages = sandwich.cluster_leverages
@@ -209,7 +216,7 @@ def _draw(
     """One draw's potentials, or why there are none."""
     (units,) = inference.units(len(data.weights))
     factors = multipliers(np.random.default_rng(seed), units, inference.maxlags)
-    weighted = replace(data, weights=data.weights * factors)
+    weighted = data.reweighted(factors)
     try:
         # Workers that each used every core would only get in each other's way.
         with contextlib.nullcontext() if alone else single_threaded():

@@ -39,6 +39,10 @@ class Meat:
     def plus(self, matrix: sparse.csr_array) -> Meat:
         return Meat(sparse.csr_array(self.matrix + matrix), self.root)
 
+    def beside(self, root: Array) -> Meat:
+        """With the independent error ``root' root`` added."""
+        return Meat(self.matrix, sparse.csr_array(sparse.vstack([self.root, root])))
+
     @cached_property
     def _factors(self) -> list[Matrix]:
         """The matrix and the root, each dense if that makes its products quicker."""

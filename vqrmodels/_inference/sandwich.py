@@ -17,7 +17,7 @@ from vqrmodels._fit.estimation import Solution, explained
 from vqrmodels._fit.functionals import LinearFunctional
 from vqrmodels._fit.specification import ScaledRows
 from vqrmodels._grid.base import Grid
-from vqrmodels._inference import meat
+from vqrmodels._inference import first_stage, meat
 from vqrmodels._inference.covariance import Covariance, symmetric_root
 from vqrmodels._inference.dependence import Dependence, Inference
 from vqrmodels._inference.hessian import Step, estimate_hessian
@@ -61,6 +61,14 @@ def sandwich_parts(
         problem, theta, solution.width, inference.bandwidth, steps
     )
     meats = estimate_meats(problem, theta, solution.width, inference)
+    if data.controls is not None:
+        # The scores that would move the potentials as far as the first stage's error does.
+        errors = first_stage.Errors(data.controls, inference)
+        moves = first_stage.responses(data, grid, solution, errors)
+        moves = np.column_stack([solution.coordinates.reduce(each) for each in moves])
+        scores = (bread @ moves - border.T @ (border @ moves)).T
+        roots = errors.roots(data.controls.residuals)
+        meats = tuple(own.beside(root @ scores) for own, root in zip(meats, roots, strict=True))
     leverages = tuple(ClusterLeverage.of(problem, way) for way in inference.ways)
     return SandwichParts(bread, border, meats, bandwidth, leverages)
 

@@ -59,6 +59,8 @@ class Fitted:
     """`prsquared` as it was when the rows were dropped."""
     kept_spread_bias: dict[str, list[int]] = field(default_factory=dict)
     """Likewise for `spread_bias`."""
+    first_stage: Array | None = None
+    """For a model with instruments, `first_stage.table`."""
     derived: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
     """The results of `once_per_fit` functions. `dataclasses.replace` starts it afresh."""
 

@@ -14,6 +14,7 @@ from vqrmodels._fit.quantiles import QuantileMap
 from vqrmodels._fit.scale import distinct, resolve_scale
 from vqrmodels._fit.specification import Specification, effective_size, planned_size, weights_of
 from vqrmodels._grid.build import build_grid
+from vqrmodels._inference import first_stage
 from vqrmodels._inference.covariance import Covariance, NoCovariance
 from vqrmodels._inference.dependence import Inference, serial_correlation
 from vqrmodels._inference.leverage import row_leverage
@@ -45,6 +46,11 @@ def fit(spec: Specification, settings: Settings, inference: Inference, monitor: 
         covariance = Sandwich.of(data, grid, solution, inference)
     statistics = _sample_statistics(spec, problem, inference)
     fitted = Fitted(spec, settings, solution, inference, covariance, statistics)
+    if data.controls is not None and spec.design.first_stage is not None:
+        stage = spec.design.first_stage
+        excluded = np.searchsorted(stage.design.dense_columns, stage.excluded)
+        controls = data.controls.take(np.flatnonzero(data.weights))
+        fitted = replace(fitted, first_stage=first_stage.table(controls, excluded, inference))
     serial = _rank_autocorrelation(spec, fitted.map)
     return replace(fitted, statistics=replace(statistics, serial_correlation=serial))
 

@@ -25,6 +25,7 @@ from vqrmodels._results.effects.coefficients import CoefficientMethods, Coeffici
 from vqrmodels._results.effects.complements import CrossDerivativeMethods
 from vqrmodels._results.effects.constraints import ConstraintMethods
 from vqrmodels._results.effects.hypotheses import HypothesisMethods
+from vqrmodels._results.effects.instruments import InstrumentMethods
 from vqrmodels._results.effects.margins import MarginalEffectMethods
 from vqrmodels._results.effects.surfaces import SurfaceMethods
 from vqrmodels._results.effects.treatment import TreatmentEffectMethods
@@ -57,6 +58,7 @@ class VQRResults(
     CrossDerivativeMethods,
     TreatmentEffectMethods,
     HypothesisMethods,
+    InstrumentMethods,
     GoodnessMethods,
     DistributionMethods,
     DensityMethods,

@@ -151,6 +151,13 @@ def summarise(
     notes = extrapolation_notes(fitted.grid, ranks) if varying else []
     if design.formula is not None and any(_SPLINE.search(design.columns[k]) for k in columns):
         notes.append("A spline's coefficients mean little alone: see get_margeff().")
+    if design.controls:
+        notes.append(
+            f"The first stage's residuals are {', '.join(design.controls)}. Coefficients and "
+            "margins hold them fixed, and so are causal. Coefficients are for residuals of zero. "
+            "Margins and predictions use a row's own if it has the instruments, and else zero. "
+            "distribution() averages over them. The standard errors count the first stage."
+        )
     if design.fixed_effects and "Intercept" in [design.columns[k] for k in columns]:
         notes.append("The intercept is that of the fixed effects' reference group.")
 
@@ -247,6 +254,10 @@ def model_facts(fitted: Fitted) -> dict[str, str]:
         lines = {"Outcomes": ", ".join(design.outcomes)}
     else:
         lines = {"Formula": _one_line(design.formula)}
+    if (stage := design.first_stage) is not None and fitted.first_stage is not None:
+        lines["Instruments"] = ", ".join(stage.design.columns[k] for k in stage.excluded)
+        strengths = zip(stage.design.outcomes, fitted.first_stage[:, -1], strict=True)
+        lines["First-stage F"] = ", ".join(f"{each:.1f} for {name}" for name, each in strengths)
     lines |= _restriction_facts(fitted)
     lines["No. observations"] = Number.whole(facts.nobs)
     lines["Rows dropped"] = f"{facts.n_missing} (missing values)"

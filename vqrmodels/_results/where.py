@@ -12,7 +12,7 @@ import pandas as pd
 
 from vqrmodels._data.selection import check_weights, read_weights, subset_rows
 from vqrmodels._data.table import InputTable, as_table, is_scalar
-from vqrmodels._design import Point, covariates_of_effects
+from vqrmodels._design import Design, Point, covariates_of_effects
 from vqrmodels._errors import InputError, check_choice, warn
 from vqrmodels._fit.specification import weights_of
 from vqrmodels._numerics.matrices import dense
@@ -242,10 +242,14 @@ def _one_unit(fitted: Fitted, at: Any, assign: dict[str, Any]) -> Where:
             )
             exog = design.exog(cells.frame).exog
             frame = cells.frame.set_axis(index.repeat(len(cells.weights)))
-            return Where(frame, exog, exog, cells.weights, described(values), values)
+            return Where(frame, exog, exog, cells.weights, _of_unit(design, values), values)
     exog = point.x[None]
     frame = _one_row(point.values, index)
-    return Where(frame, exog, exog, np.ones(1), described(point.values), point.values)
+    return Where(frame, exog, exog, np.ones(1), _of_unit(design, point.values), point.values)
+
+
+def _of_unit(design: Design, values: dict[str, Any]) -> str:
+    return described({k: value for k, value in values.items() if k not in design.controls})
 
 
 def _one_row(values: dict[str, Any], index: pd.Index) -> pd.DataFrame:

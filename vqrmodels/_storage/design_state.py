@@ -425,7 +425,8 @@ def cells_from(section: Section, design: Design) -> Cells:
 
 def _reduce(design: Design) -> tuple[Any, ...]:
     trusted = True
-    return design_from, (*design_state(design), own_objects(design), trusted)
+    arguments = *design_state(design), own_objects(design), trusted
+    return design_from, arguments, {"first_stage": design.first_stage}
 
 
 copyreg.pickle(Design, _reduce)

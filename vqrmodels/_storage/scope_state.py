@@ -107,7 +107,8 @@ SCOPE = Keys(
 
 def own_objects(design: Design) -> dict[str, Any]:
     """The user's functions and objects, which a file cannot hold, in a form that pickles."""
-    return {
+    of_first = {} if design.first_stage is None else own_objects(design.first_stage.design)
+    return of_first | {
         name: transform_class(value) or value
         for name, value in design.state.scope.values.items()
         if _Binding().write(value, Writer("")) is None

@@ -9,10 +9,13 @@ from __future__ import annotations
 
 import copyreg
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from vqrmodels._design.design import Design, FirstStage
+from vqrmodels._design.sample import FittedRows
 from vqrmodels._fit.dither import Dither
 from vqrmodels._fit.estimation import Settings, Solution, space_for
 from vqrmodels._fit.point_masses import PointMass
@@ -49,6 +52,7 @@ from vqrmodels._storage.schema import (
     POSITIVE,
     TEXT,
     ByName,
+    DenseOrSparse,
     Floats,
     Integers,
     Keys,
@@ -89,6 +93,17 @@ _SCATTERED = Keys(
         "upper": Member(Floats("d", finite=False)),
     }
 )
+# With instruments: the sections "first_stage", "first_rows" and "first_table". "first_design" is as
+# "design" is.
+_FIRST_STAGE = Keys(
+    {
+        "controls": ListOf(TEXT),
+        "excluded": ListOf(COUNT),
+        "coefficients": Member(Floats("first columns", "controls")),
+    }
+)
+_FIRST_ROWS = Keys({"first_exog": Member(DenseOrSparse("n", "first columns"))})
+_FIRST_TABLE = Keys({"first_stage": Member(Floats("controls", "entries"))})
 
 
 def _axes(d: int) -> Keys:
@@ -170,6 +185,11 @@ def specification_state(spec: Specification) -> Sections:
         sections["sample"] = sample_state(spec.sample)
     if spec.kept_cells is not None:
         sections["cells"] = cells_state(spec.kept_cells)
+    if (stage := spec.design.first_stage) is not None:
+        sections["first_design"] = design_state(stage.design)
+        sections["first_stage"] = _FIRST_STAGE.save(stage)
+        if spec.sample is not None:
+            sections["first_rows"] = _FIRST_ROWS.save(spec.sample)
     return sections
 
 
@@ -179,16 +199,23 @@ def specification_from(
     """The inverse of `specification_state`. `trusted` is for pickles, which can run any code."""
     with reading("model"):
         sections = migrated(stored)
-        # Copies and parallel workers get a fit as a pickle of today's format, and must stay quiet.
-        if not (trusted and stored.version == FORMAT_VERSION):
-            namespace = with_aliases(sections["design"], namespace or {}, stored.version)
-        design = design_from(*sections["design"], namespace, trusted=trusted)
+
+        def design_in(name: str) -> Design:
+            names = namespace
+            # Copies and workers get a fit as a pickle of today's format, and must stay quiet.
+            if not (trusted and stored.version == FORMAT_VERSION):
+                names = with_aliases(sections[name], namespace or {}, stored.version)
+            return design_from(*sections[name], names, trusted=trusted)
+
+        design = design_in("design")
         sizes = {"d": len(design.outcomes), "p": len(design.columns)}
 
         sample = None
         if "sample" in sections:
             sample = sample_from(*sections["sample"], sizes)
             require(list(sample.frame) == design.covariates, "its rows have other covariates")
+        if sections.keys() & {"first_design", "first_stage", "first_rows", "first_table"}:
+            design, sample = _with_first_stage(design, sample, design_in("first_design"), sections)
         dither = None
         if "dither" in sections:
             dither = _DITHER.load(sections["dither"], sizes)
@@ -205,10 +232,25 @@ def specification_from(
         )
 
 
+def _with_first_stage(
+    design: Design, sample: FittedRows | None, first: Design, sections: Sections
+) -> tuple[Design, FittedRows | None]:
+    sizes = {"first columns": len(first.columns), "controls": len(first.outcomes)}
+    stage = FirstStage(first, **_FIRST_STAGE.load(sections["first_stage"], sizes))
+    has_controls = len(set(stage.controls) & set(design.covariates)) == len(first.outcomes)
+    has_instruments = stage.excluded and set(stage.excluded) <= set(first.dense_columns)
+    require(has_controls and has_instruments, "its first stage does not suit its design")
+    if sample is not None:
+        sizes["n"] = len(sample.index)
+        sample = replace(sample, **_FIRST_ROWS.load(sections["first_rows"], sizes))
+    return replace(design, first_stage=stage), sample
+
+
 def fit_state(fitted: Fitted) -> Sections:
     """The sections that a fit adds to its specification's."""
     coordinates = fitted.solution.coordinates
-    return {
+    first = {} if fitted.first_stage is None else {"first_table": _FIRST_TABLE.save(fitted)}
+    return first | {
         "settings": _SETTINGS.save(fitted.settings, solver=fitted.settings.solver_name),
         "solution": joined(
             _TERMS.save(coordinates.terms),
@@ -238,6 +280,10 @@ def fit_from(stored: StoredSections, spec: Specification) -> Fitted:
         kept = _GOODNESS.load(sections["goodness"]).values()
         inference, covariance = inference_from(sections, spec, solution, sizes)
         fitted = Fitted(spec, settings, solution, inference, covariance, statistics, *kept)
+        if (stage := spec.design.first_stage) is not None:
+            sizes["controls"] = len(stage.controls)
+            sizes["entries"] = len(stage.design.dense_columns) + 1
+            fitted = replace(fitted, **_FIRST_TABLE.load(sections["first_table"], sizes))
         _check_agreement(fitted)
     return fitted
 

@@ -8,7 +8,7 @@
 Pass every string as it is: each format escapes all that is not a `Number`.
 """
 
-from vqrmodels._tables.build import counts, display, estimates, facts, listing
+from vqrmodels._tables.build import counts, display, estimates, facts, listing, stacked
 from vqrmodels._tables.content import Number
 from vqrmodels._tables.report import Report, Table, with_notes
 
@@ -21,5 +21,6 @@ __all__ = [
     "estimates",
     "facts",
     "listing",
+    "stacked",
     "with_notes",
 ]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 
+import numpy as np
 import pandas as pd
 
 from vqrmodels._tables.content import Number
@@ -86,3 +88,30 @@ def estimates(
             columns.append(("verdict", frame["verdict"].tolist()))
     header, cells = zip(*columns, strict=True)
     return Table(title, list(header), [list(row) for row in zip(*cells, strict=True)])
+
+
+def stacked(title: str, rows: list[str], columns: list[str], numbers: Array, alpha: float) -> Table:
+    """Estimates above their standard errors, as journals print them.
+
+    `numbers` is rows x columns x (estimate, standard error, p-value, ...). A star marks a p-value
+    below `alpha`.
+    """
+    lines = []
+    for label, own in zip(rows, numbers, strict=True):
+        above = [label]
+        below = [""]
+        for estimate, error, pvalue in own[:, :3]:
+            above.append(
+                Number.shown(estimate, _beside(estimate, error) + ("*" if pvalue < alpha else ""))
+            )
+            below.append(Number.shown(error, f"({_beside(error, error)})"))
+        lines += [above, below] if np.isfinite(own[:, 1]).any() else [above]
+    return Table(title, ["", *columns], lines)
+
+
+def _beside(value: float, error: float) -> str:
+    """A value to the second digit of a standard error."""
+    if not 1e-6 < error < 1e7:
+        return Number.measure(value, error)
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"  # adding zero turns -0.0 into 0.0

@@ -239,7 +239,7 @@ class Problem:
 
     def mass_offset(self, width: float) -> Array:
         """What a plain softmax at `width` takes off the unknowns for unequal masses."""
-        return self.space.of_intercept(width * np.log(self.mass * self.m))
+        return self.space.nearest(width * np.log(self.mass * self.m)[:, None])
 
     @cached_property
     def pinned(self) -> Array:

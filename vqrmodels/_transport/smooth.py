@@ -245,7 +245,7 @@ def _gaussian_potential(problem: Problem, points: Array) -> Array:
 
 def gaussian_start(problem: Problem) -> Array:
     """The unknowns as if the residuals were normal, and independent of the terms."""
-    return problem.space.of_intercept(_gaussian_potential(problem, problem.points))
+    return problem.space.nearest(_gaussian_potential(problem, problem.points)[:, None])
 
 
 def _from_coarser_grid(problem: Problem, subsample: _Subsampler, monitor: Monitor) -> Array:

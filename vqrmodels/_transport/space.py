@@ -127,14 +127,20 @@ class Space:
         parts += [by_shift[: self.shifts].T, by_shift[self.shifts :]]
         return np.concatenate([part.ravel() for part in parts])
 
-    def of_intercept(self, potential: Array) -> Array:
-        """The unknowns that come nearest to giving the intercept this potential, and no other."""
+    def nearest(self, potentials: Array, slopes: Array | None = None) -> Array:
+        """The inverse of `expand`, by least squares. Any last terms that are left out get zero."""
         theta = np.zeros(self.size)
-        block = self.split(theta)[0 if self.free else 1]
-        if not self.free:
+        free, *blocks, effects = self.split(theta)
+        potentials = np.pad(potentials, ((0, 0), (0, self.varying - potentials.shape[1])))
+        if self.free:
+            free[:] = potentials[:, : self.free]
+        for block, (_, place) in zip(blocks[: len(self.curved)], self.blocks, strict=False):
             basis = self.basis[:, : len(block)]
-            potential = np.linalg.lstsq(basis.T @ basis, basis.T @ potential, rcond=1e-12)[0]
-        block[:, 0] = potential
+            block[:] = np.linalg.lstsq(basis.T @ basis, basis.T @ potentials[:, place], 1e-12)[0]
+        if slopes is not None:
+            effects[:] = slopes[self.shifts :] / self.slope_unit
+            if self.shifts:
+                blocks[-1][:] = slopes[: self.shifts].T / self.slope_unit
         return theta
 
     def centred(self, theta: Array) -> Array:

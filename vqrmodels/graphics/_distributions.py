@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 _LEVELS = np.round(np.linspace(0.05, 0.95, 19), 2).tolist()
 _FAN = (0.1, 0.5, 0.9)
 _MOST_TICKS = 8
+_TERM_COLOURS = [canvas.BLUE, canvas.ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "black"]
 
 
 def plot_observed_comparison(
@@ -158,6 +160,32 @@ def _row_axis(ax: Any, labels: pd.Index) -> pd.Index:
     shown = [text.plain(text.shown(label)) for label in labels[::step]]
     ax.set_xticks(range(0, len(labels), step), shown, rotation=30, ha="right")
     return pd.RangeIndex(len(labels))
+
+
+def plot_by_term(table: pd.DataFrame, gap: str, alpha: float, fig: Any) -> Figure:
+    """A row of panels for each outcome, with a line for each term in each of the two parts."""
+    names = table.index.unique("outcome")
+    terms = table.loc["structure"].index.unique("term")
+    styles = dict(
+        zip(terms, itertools.cycle(itertools.product("os^", _TERM_COLOURS)), strict=False)
+    )
+    styles["remainder"] = "x", canvas.GREY
+    fig, axes = canvas.panels(fig, 2 * len(names), columns=2, size=(3.8, 2.8))
+    for ax, (name, part) in zip(
+        axes, itertools.product(names, ("composition", "structure")), strict=True
+    ):
+        own = table.xs((part, name), level=("part", "outcome"))
+        for place, term in enumerate(own.index.unique("term")):
+            rows = own.loc[term].sort_index()
+            marker, colour = styles[term]
+            levels = rows.index + 0.03 * (place / len(terms) - 0.5)  # so that the bars stand apart
+            ax.plot(levels, rows["estimate"], marker + "-", c=colour, ms=3, label=text.plain(term))
+            ax.vlines(levels, rows["ci_lower"], rows["ci_upper"], color=colour, alpha=0.4, lw=1)
+        _zero_line(ax)
+        canvas.set_title(ax, part)
+        _quantile_axes(ax, f"gap in {name}")
+    canvas.footer(fig, [f"Gaps are {gap}. Bars: {100 - 100 * alpha:g}% intervals."], axes)
+    return fig
 
 
 def plot_decomposition(

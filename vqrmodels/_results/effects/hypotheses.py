@@ -243,6 +243,16 @@ class _Subject(NamedTuple):
     """Words that name the outcome, if one was chosen."""
 
 
+def controls_do_nothing(fitted: Fitted, null: str) -> WaldTest:
+    """The test of no effect, for all the columns that hold a first stage's residual."""
+    names = [fitted.design.columns[k] for k in _of_controls(fitted)]
+    return _test_of_effect(fitted, null, _subject(fitted, names, None), as_shift=False)
+
+
+def _of_controls(fitted: Fitted) -> list[int]:
+    return [k for name in fitted.design.controls for k in fitted.design.columns_involving(name)]
+
+
 def _test_of_effect(fitted: Fitted, null: str, subject: _Subject, as_shift: bool) -> WaldTest:
     """The rank-score test that the subject does nothing, or only shifts; failing that, Wald's."""
     fitted.covariance.require()
@@ -252,6 +262,8 @@ def _test_of_effect(fitted: Fitted, null: str, subject: _Subject, as_shift: bool
         obstacle = "remove_data() has dropped the rows"
     elif not np.isin(columns, fitted.design.dense_columns).all():
         obstacle = "it tests fixed effects"
+    elif fitted.design.controls and (as_shift or not set(_of_controls(fitted)) <= set(columns)):
+        obstacle = "it must count the first stage's error"
     if obstacle is not None:
         linear = _parts(fitted, subject, lowest=1 + as_shift)
         test = _test(fitted, null, linear, columns, subject.outcomes)

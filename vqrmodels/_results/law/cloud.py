@@ -12,7 +12,7 @@ their neighbours.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ from vqrmodels._results.law import curve, pairing
 from vqrmodels._results.law.donors import Donors
 from vqrmodels._results.law.population import Population
 from vqrmodels._results.law.recording import Recording
+from vqrmodels._results.law.structural import over_the_controls
 from vqrmodels._results.where import Where
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array, Matrix
@@ -34,6 +35,8 @@ class Law:
 
     `bounds` (2, d) clips the outcomes. `start` is what the seed decides of the pairs. `effects`
     is `Donors.effects_of`, for a unit that takes the average of some fixed effects.
+    `raised` has the population with each control in turn a step higher, for a model with
+    instruments. `is_fitted` says whether the population is of fitted rows.
     """
 
     donors: Donors
@@ -42,11 +45,8 @@ class Law:
     start: float = pairing.FIRST_START
     effects: Array | None = None
     among: Array | None = None
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether the law is over fitted rows, whose sampling counts."""
-        return self.population is None or self.population.sampled is not None
+    raised: tuple[Population, ...] = ()
+    is_fitted: bool = True
 
     @cached_property
     def sampled_clusters(self) -> float:
@@ -68,33 +68,35 @@ class Law:
         rows_of: Donors | None = None,
     ) -> Law:
         """The law of one unit or of a population. Fitted rows are the donors', by default."""
+        effects = donors.effects_of(where.averaged)
+        law = cls(donors, None, bounds, start, effects, is_fitted=where.places is not None)
+        instrumented = None
+        if donors.controls is not None:
+            where, instrumented = over_the_controls(donors, where)
         if where.values is not None:
-            unit = donors.population(where.point.x[None], np.ones(1))
-            return cls(donors, unit, bounds, start, donors.effects_of(where.averaged))
+            return replace(law, population=donors.population(where.point.x[None], np.ones(1)))
         # The order ignores `assign`, so that the two sides of a difference use the same pairs.
-        before = [where.before, where.weights[:, None]]
+        others = [where.weights[:, None]]
         sampled = None
         if where.places is not None:
             sampling = (rows_of or donors).sampling
             sampled = sampling.places[where.places]
-            before.append(sampling.survey.rows.endog[sampled])
-        order = np.argsort(curve.row_keys(*before), kind="stable")
-        location = np.nan_to_num(donors.untied.split(where.before)[1])
-        order = order[curve.along_a_curve(location[order].T, donors.axes)]
+            others.append(sampling.survey.rows.endog[sampled])
+        order = donors.order_of(where.before, *others)
+        exog = where.exog[order]
         sampled = None if sampled is None else sampled[order]
-        return cls(
-            donors,
-            donors.population(where.exog[order], where.weights[order], sampled),
-            bounds,
-            start,
-        )
+        raised = () if instrumented is None else donors.raised(exog, instrumented[order])
+        population = donors.population(exog, where.weights[order], sampled)
+        return replace(law, population=population, raised=raised)
 
     @classmethod
     def each(cls, donors: Donors, exog: Matrix, bounds: Array | None = None) -> list[Law | None]:
         """The law of each design row; None where the fit has no quantiles."""
         rows = donors.population(exog, np.ones(exog.shape[0]))
         return [
-            cls(donors, rows.take(slice(row, row + 1)), bounds) if is_complete else None
+            cls(donors, rows.take(slice(row, row + 1)), bounds, is_fitted=False)
+            if is_complete
+            else None
             for row, is_complete in enumerate(np.isfinite(rows.centres.sum(axis=1)))
         ]
 

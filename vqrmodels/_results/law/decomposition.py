@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from vqrmodels._errors import warn
+from vqrmodels._errors import collected_warnings, warn
 from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import report
+from vqrmodels._results.law.by_term import DecompositionByTerm
 from vqrmodels._results.law.cloud import Law
 from vqrmodels._results.law.combination import Combination
 from vqrmodels._results.law.donors import Donors
 from vqrmodels._results.law.expressions import ExpressionLike
-from vqrmodels._results.law.sampling import Survey
+from vqrmodels._results.law.sampling import DrawnSurvey, Survey
+from vqrmodels._results.summary import model_facts
+from vqrmodels._runtime.blas import one_blas_thread
 from vqrmodels._types import Array
 
 if TYPE_CHECKING:
@@ -58,10 +61,12 @@ class Decomposition(Combination):
         fits: list[Fitted],
         names: list[str],
         survey: Survey,
-        places: list[Array],
+        masks: list[Array],
         start: float,
     ) -> None:
-        """The base group is first in `fits`, `names` and `places`, their rows in the `survey`."""
+        """The base group is first in `fits`, `names` and `masks`, which select from its sample."""
+        self._arguments = masks, start
+        places = [np.flatnonzero(mask[masks[0] | masks[1]]) for mask in masks]
         base, other = (Donors(fit, survey, own) for fit, own in zip(fits, places, strict=True))
 
         def law(donors: Donors, among: Donors) -> Law:
@@ -88,6 +93,43 @@ class Decomposition(Combination):
         for note in self._overlap_notes:
             warn(note)
 
+    def by_term(
+        self, groups: Mapping[str, str | Sequence[str]] | None = None
+    ) -> DecompositionByTerm:
+        """Split the composition and the structure among the terms, shifts and fixed effects.
+
+        Parameters
+        ----------
+        groups : mapping, optional
+            Terms to report as one, under a name: ``{"experience": ["exper", "I(exper**2)"]}``.
+
+        Returns
+        -------
+        DecompositionByTerm
+
+        Examples
+        --------
+        >>> from vqrmodels import datasets, decompose
+        >>> data = datasets.load_uk_budgets()[:600]
+        >>> gap = decompose("food + fuel ~ ltotexpend + age", data, by="kids", grid=4)
+        >>> gap.by_term().quantile(0.9, of="food").loc["composition", ["estimate"]].round(1)
+                                estimate
+        term       outcome q
+        ltotexpend food    0.9       1.4
+        age        food    0.9      -0.0
+        remainder  food    0.9      -0.1
+        """
+        masks, start = self._arguments
+        survey = DrawnSurvey(self._survey.rows, self._survey.inference)
+        with collected_warnings(), one_blas_thread():  # they were given for this gap
+            drawn = Decomposition(self._fits, self._names, survey, masks, start)
+        parts = Combination(drawn._parts[:2], None, self._fits)
+        rows = np.flatnonzero(masks[0] | masks[1])
+        model = model_facts(self._fits[0])
+        facts = {k: model[k] for k in ("Formula", "Shifts", "Fixed effects") if k in model}
+        facts |= self._facts
+        return DecompositionByTerm(parts, survey, rows, groups, facts)
+
     def summary(
         self, q: float | Sequence[float] = (0.1, 0.5, 0.9), *, alpha: float = 0.05
     ) -> Summary:
@@ -111,22 +153,13 @@ class Decomposition(Combination):
         >>> [table.title for table in gap.summary().tables[1:]]
         ['composition', 'structure', 'total', 'observed']
         """
-        base, other = self._names
-        counts = [fitted.statistics.nobs for fitted in self._fits]
-        facts = {
-            "No. observations": f"{counts[0]} with {base}, and {counts[1]} with {other}",
-            "Gap": self._description,
-        }
-        if self._fits[0].statistics.weighted:
-            facts["Weights"] = "treated as sampling weights"
-        if clusters := self._survey.inference.dependence(self._survey.size).clusters:
-            facts["Clusters"] = " and ".join(map(str, clusters))
+        base = self._names[0]
         meaning = (
             f"Composition is the part of the gap that the covariates explain, under the fit for "
             f"{base}. Structure is the rest. A total far from the observed gap means a poor fit."
         )
         notes = [meaning, *self._overlap_notes]
-        return report.summarise(self, "Decomposition of a Gap", facts, q, alpha, notes)
+        return report.summarise(self, "Decomposition of a Gap", self._facts, q, alpha, notes)
 
     def plot(
         self,
@@ -162,6 +195,20 @@ class Decomposition(Combination):
         from vqrmodels.graphics._distributions import plot_decomposition
 
         return plot_decomposition(self, q, of, given, alpha, fig)
+
+    @property
+    def _facts(self) -> dict[str, str]:
+        base, other = self._names
+        counts = [fitted.statistics.nobs for fitted in self._fits]
+        facts = {
+            "No. observations": f"{counts[0]} with {base}, and {counts[1]} with {other}",
+            "Gap": self._description,
+        }
+        if self._fits[0].statistics.weighted:
+            facts["Weights"] = "treated as sampling weights"
+        if clusters := self._survey.inference.dependence(self._survey.size).clusters:
+            facts["Clusters"] = " and ".join(map(str, clusters))
+        return facts
 
     @property
     def _description(self) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from statsmodels.iolib.summary import Summary
 
 from vqrmodels import _options, _tables
 from vqrmodels._errors import InputError, check_choice, warn
+from vqrmodels._numerics.matrices import dense
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import draws, observed, report
@@ -94,6 +96,9 @@ class DistributionMethods:
         donors = donors_of(fitted)
         limits = _read_bounds(bounds, fitted.design.outcomes)
         start = _options.generator(seed).random()
+        for given in (at, assign):
+            if isinstance(given, Mapping) and not set(given).isdisjoint(fitted.design.controls):
+                raise InputError("distribution() averages over the controls, so leave them out.")
         if _options.flag("pooled", pooled):
             return distribution_at(
                 fitted, where.read(fitted, at, assign, weights, subset), limits, start
@@ -101,11 +106,15 @@ class DistributionMethods:
         if weights is not None:
             raise InputError("weights apply to pooled rows. With pooled=False, leave them out.")
         rows = where.each_row(fitted, at, assign, None, subset)
-        laws = (
-            [Law.at(donors, rows, limits)]
-            if where.is_one_unit(at)
-            else Law.each(donors, rows.exog, limits)
-        )
+        laws: list[Law | None] = []
+        if where.is_one_unit(at):
+            laws = [Law.at(donors, rows, limits)]
+        elif not fitted.design.controls:
+            laws = Law.each(donors, rows.exog, limits)
+        else:  # each row is a unit, which takes all the controls
+            units = replace(rows, values={}, places=None)
+            for row, is_missing in enumerate(np.isnan(dense(rows.exog, [0])[:, 0])):
+                laws.append(None if is_missing else Law.at(donors, units.take(np.r_[row]), limits))
         parts: list[Part] = [[] if law is None else [(1.0, law)] for law in laws]
         labels = rows.frame.index[: len(parts)]
         return Distribution(parts, labels, [fitted], [(1.0, f"each of {rows.description}")])

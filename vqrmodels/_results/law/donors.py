@@ -28,6 +28,7 @@ from vqrmodels._fit.ordering import order_of_outcomes
 from vqrmodels._inference.leverage import Leverage, inflation
 from vqrmodels._numerics import normal
 from vqrmodels._numerics.chunks import chunk_length
+from vqrmodels._numerics.least_squares import Projection, Regression
 from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.fitted import Fitted, once_per_fit
 from vqrmodels._results.law.curve import along_a_curve, row_keys
@@ -72,6 +73,7 @@ class Donors:
     fitted, endog : the fit of the continuous outcomes, and `Untied`'s columns.
     exog : their design rows.
     rows : their covariates.
+    controls : those of a model with instruments, in the rows' first order.
     unit : the size of each column's noise.
     axes : the order in which the columns' bits are interleaved along a curve.
     """
@@ -81,6 +83,7 @@ class Donors:
     ) -> None:
         self.given = fitted
         data = fitted.spec.data("distribution()").positive()
+        self.controls = data.controls
         axes = order_of_outcomes(fitted.design, fitted.spec.rows("distribution()"))
         self.untied = Untied(fitted, axes)
         self.axes = self.untied.axes
@@ -135,7 +138,11 @@ class Donors:
         table = np.pad(table, (*hurdles, (0, 0)))
         fitted_values = location + np.einsum("jkp,jp->jk", table[which], x)
         rest = (self.endog - fitted_values) / self._spreads(x)
-        self._to_balanced = np.linalg.inv((x.T * shares) @ self._over_spread(x))
+        # Balancing on the terms over their spread weighs the rows by one over it. With instruments
+        # that is undone, so that an effect on the mean is two-stage least squares'.
+        self._shares = shares * (1.0 if self.controls is None else self._spreads(x).mean(axis=1))
+        self._shares /= self._shares.sum()
+        self._to_balanced = np.linalg.inv((x.T * self._shares) @ self._over_spread(x))
         self._mean_slopes = np.tensordot(np.bincount(which, shares), table, 1)
         self._mean_rest = shares @ np.clip(rest, -10 * self.unit, 10 * self.unit)
         self._slopes_at_ranks = table - self._mean_slopes
@@ -177,6 +184,34 @@ class Donors:
         return Population(
             x, balanced, terms, centres, spreads, is_far, row_keys(exog), weights, sampled
         )
+
+    def order_of(self, exog: Matrix, *others: Matrix) -> Array:
+        """Design rows along the curve, by their location. Rows' `others` break any ties."""
+        order = np.argsort(row_keys(exog, *others), kind="stable")
+        location = np.nan_to_num(self.untied.split(exog)[1])
+        return order[along_a_curve(location[order].T, self.axes)]
+
+    def raised(self, exog: Matrix, instrumented: Array) -> tuple[Population, ...]:
+        """These rows with each control in turn higher by its entry of `control_steps`."""
+        assert self.controls is not None
+        steps = np.diag(self.control_steps)
+        higher = (self.controls.moved(exog, instrumented, step) for step in steps)
+        return tuple(self.population(each, np.ones(len(instrumented))) for each in higher)
+
+    @cached_property
+    def control_steps(self) -> Array:
+        assert self.controls is not None
+        return 0.01 * self.controls.residuals.std(axis=0)
+
+    @cached_property
+    def control_slopes(self) -> Array:
+        """The slope of each donor's columns in each of its own controls, (K, columns, n)."""
+        assert self.controls is not None
+        own = np.arange(len(self.endog), dtype=np.int32)[:, None]
+        raised = self.raised(self.exog, self.controls.instrumented[self.order])
+        stretch = np.ones(self.endog.shape)
+        at_own, *higher = (self.moved(each, own, stretch, False) for each in (self.rows, *raised))
+        return (np.array(higher) - at_own)[..., 0] / self.control_steps[:, None, None]
 
     def moved(self, targets: Population, partners: Array, stretch: Array, singly: bool) -> Array:
         """The outcomes of each donor at each of its `partners` among the targets, (d, n, k).
@@ -220,12 +255,19 @@ class Donors:
     @cached_property
     def weighted_terms(self) -> Array:
         """The donors' weights for a row are these times its `Population.balanced`."""
-        return self.rows.varying * self.rows.shares[:, None]
+        return self.rows.varying * self._shares[:, None]
 
     @cached_property
     def _own_weights(self) -> Array:
         """Each donor's weight for its own covariates."""
         return np.einsum("ij,ij->i", self.weighted_terms, self.rows.balanced)
+
+    @cached_property
+    def projection(self) -> Projection:
+        """Least squares on all the terms."""
+        basis = self.fitted.solution.coordinates.terms
+        regression = Regression(*basis.of_complete_rows(self.exog), basis.levels)
+        return Projection(regression, self.rows.shares)
 
     def _least_squares(self) -> Leverage:
         terms = dense(self.rows.terms, slice(self.fitted.solution.coordinates.space.dense))
@@ -247,7 +289,7 @@ class Donors:
         ways = inference.units(len(rows))
         leverage = self._least_squares()
         changes = np.array([leverage.cluster_adjustment(way[self.order]) for way in ways])
-        return self.weighted_terms + changes[:, :, : rows.varying.shape[1]] * rows.shares[:, None]
+        return self.weighted_terms + changes[:, :, : rows.varying.shape[1]] * self._shares[:, None]
 
     def weights_on(self, combination: Array) -> Array:
         """The donors' weights in least squares' estimate of a combination of all the terms."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -39,6 +40,21 @@ class Estimate:
     link: Link = SYMMETRIC
     cautions: tuple[str, ...] = ()
     noise: Array | float = 0.0
+
+    @classmethod
+    def joined(cls, groups: list[Estimate]) -> Estimate:
+        """All their numbers, with errors in the numbers' own units."""
+        values = np.concatenate([each.values for each in groups])
+        cautions = tuple(text for each in groups for text in each.cautions)
+        by_group = [each.roots or {} for each in groups]
+        roots = {}
+        for source in by_group[0]:
+            scaled = [
+                [g.link.slopes * root for root in own[source]]
+                for g, own in zip(groups, by_group, strict=True)
+            ]
+            roots[source] = [np.hstack(way) for way in zip(*scaled, strict=True)]
+        return cls(values, roots or None, cautions=cautions)
 
     @cached_property
     def errors(self) -> Array:
@@ -107,7 +123,7 @@ class _Points:
         direct, noise = cloud.row_influence(self._within(each.influence(*values), self._condition))
         has_masses = cloud.law.population is not None and cloud.donors.untied.errors
         masses = list(cloud.donors.untied.errors) if has_masses else []
-        outcomes = range(len(cloud.values)) if cloud.has_shifts else masses
+        outcomes = range(len(cloud.values)) if cloud.has_shifts or cloud.law.raised else masses
         slopes = {k: self._slopes(each, k) for k in outcomes}
         by_location = None
         if cloud.has_shifts:
@@ -119,6 +135,9 @@ class _Points:
             influence = self._through_latent({k: slopes[k] for k in masses}, by_location)
             for total in direct:
                 total[donors.rows.sampled] += influence
+        if cloud.law.raised:
+            influence = self._through_controls(slopes, by_location)
+            direct = [total + influence for total in direct]
         of_the_fit = None if by_location is None else by_location[:, :, : len(cloud.outcomes)]
         return sampling.roots(direct, of_the_fit), noise
 
@@ -142,6 +161,23 @@ class _Points:
             by_place[k][donors.in_latent] = by_donor
         influence = influence_of(donors.untied.errors, by_place, by_node)
         return influence[donors.in_latent] + through_hurdles
+
+    def _through_controls(self, slopes: dict[int, Slope], by_location: Array | None) -> Array:
+        """The surveyed rows' influence through the first stage."""
+        donors = self._cloud.donors
+        controls = donors.controls
+        assert controls is not None
+        parts = []
+        for k, slope in slopes.items():
+            totals = slope(partial(self._cloud.control_totals, k))
+            by_donor, *by_control = np.split(totals, 1 + len(donors.control_steps))
+            if by_location is not None:
+                by_donor += np.column_stack([*map(donors.weights_on, by_location[:, :, k])])
+            # A higher control in a donor's own row leaves it a smaller residual.
+            for total, own in zip(by_control, donors.control_slopes[:, k], strict=True):
+                total[donors.rows.sampled] -= by_donor * own[:, None]
+            parts.append(by_control)
+        return np.sum([*map(controls.influence, itertools.count(), np.sum(parts, axis=0))], axis=0)
 
     def _within(self, influence: Influence, condition: Array | None) -> Influence:
         if condition is None:

@@ -7,16 +7,18 @@ not balanced, and their error moves each block's points together.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from vqrmodels._inference.leverage import inflation
+from vqrmodels._numerics.matrices import indicators
 from vqrmodels._results.law import curve
 from vqrmodels._results.law.cloud import Cloud
 from vqrmodels._runtime.compiled import kernel
-from vqrmodels._types import Array
+from vqrmodels._types import Array, Matrix
 
 
 class Influence(NamedTuple):
@@ -105,10 +107,14 @@ class SampledCloud(Cloud):
             of_rows = pairs.blocks.T @ between
             if has_partners:
                 of_rows += by_partner @ influence.by_bin
-            by_way[:, targets.sampled] += of_rows * inflation(
-                np.array(1 / self.law.sampled_clusters)
-            )
+            by_way += self.to_survey @ of_rows * inflation(np.array(1 / self.law.sampled_clusters))
         return list(by_way), pairs.shares @ balanced
+
+    @cached_property
+    def to_survey(self) -> Matrix:
+        """Sums over a sampled population's rows, for each surveyed row that they stand for."""
+        assert self.law.population is not None and self.law.population.sampled is not None
+        return indicators(self.law.population.sampled, self.donors.sampling.survey.size).T
 
     def _steadied(self, influence: Influence) -> Influence:
         """A quantile's influence at one unit, scaled up if the rows in its tail are light ones.
@@ -144,6 +150,32 @@ class SampledCloud(Cloud):
         by_donor = self._totals(influence, scaled, each, len(each))
         by_node = self._totals(influence, weights, nodes, len(self.donors.untied.errors[k].nodes))
         return np.vstack([by_donor, -by_node])
+
+    def control_totals(self, k: int, influence: Influence) -> Array:
+        """Sums whose slopes, as the points move along a column, are those in each donor's own value
+        of it, and then those in each control of the population's rows, by surveyed row.
+        """
+        signed = self._signed()
+        each = np.arange(len(self.donors.endog))[:, None]
+        totals = [self._totals(influence, signed * self._scaling(k).ravel(), each, len(each))]
+        for slopes in self._control_slopes:
+            count = self.to_survey.shape[1]
+            by_partner = self._totals(influence, signed * slopes[k], self._pairs.partners, count)
+            totals.append(self.to_survey @ by_partner)
+        return np.vstack(totals)
+
+    @cached_property
+    def _control_slopes(self) -> list[Array]:
+        """For each control, the points' slopes in their partners' value of it."""
+        donors = self.donors
+        law = self.law
+        assert law.population is not None
+        slopes = []
+        for raised, step in zip(law.raised, donors.control_steps, strict=True):
+            raised = replace(raised, weights=law.population.weights)
+            moved = donors.moved(raised, self._pairs.partners, self._stretch, self._is_mixture)
+            slopes.append((moved.reshape(self.values.shape) - self.values) / step)
+        return slopes
 
     @cached_property
     def _latent_points(self) -> dict[int, tuple[Array, Array, Array]]:
@@ -217,7 +249,6 @@ class SampledCloud(Cloud):
         else:
             of_partners = row_weights[targets.sampled][pairs.partners] - 1
             weights += donors.rows.shares[:, None] * of_partners
-        weights = curve.made_positive(weights.ravel() / weights.sum(), self._drawn_order)
         recordings = donors.untied.recordings
         values = self.values.reshape(len(self.values), len(changes), -1)
         latent = donors.untied.latent
@@ -235,12 +266,26 @@ class SampledCloud(Cloud):
                 refitted -= latent.terms.coefficients(latent.values)
                 refitted[:, :d] = location + latent.terms.coefficients(moves[:, :d])
                 location = refitted
+        if self.law.raised:
+            assert donors.controls is not None and targets is not None
+            change = donors.controls.change(row_weights)
+            # A higher control in a donor's own row leaves it a smaller residual.
+            own = -np.einsum("ckn,nc->kn", donors.control_slopes, change[donors.rows.sampled])
+            values = values + [own[k, :, None] * self._scaling(k) for k in range(len(values))]
+            for slopes, column in zip(self._control_slopes, change[targets.sampled].T, strict=True):
+                values += slopes.reshape(values.shape) * column[pairs.partners]
+            if location is not None:
+                location = location + donors.projection.coefficients(own.T)
         if location is not None:
             moves = np.einsum("kbt,tk->kb", self.location_map, location)
             if self.law.effects is not None:
                 moves += self.law.effects.T @ changes
             values = values + moves[:, None]
-        return self._columns(values.reshape(len(values), -1), recordings), weights
+        values = values.reshape(len(values), -1)
+        # Where each donor has moved on its own, the points have other neighbours.
+        order = self._order(values) if self.law.raised else self._drawn_order
+        weights = curve.made_positive(weights.ravel() / weights.sum(), order)
+        return self._columns(values, recordings), weights
 
     @cached_property
     def _drawn_order(self) -> Array:

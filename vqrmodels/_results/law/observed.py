@@ -82,7 +82,7 @@ def _masses(fitted: Fitted, overall: Combination) -> Iterator[pd.DataFrame]:
             comparisons[", lower half"] = beside_observed(fitted, is_lower)
             comparisons[", upper half"] = beside_observed(fitted, ~is_lower)
         for half, comparison in comparisons.items():
-            found = comparison._statistic(Probability(events), None, 0.05, warns=False)
+            found = comparison._frame(Probability(events), None, 0.05, bands=False)
             yield _wide(found, [(label + half, name) for label in labels])
 
 

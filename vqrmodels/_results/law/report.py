@@ -7,9 +7,10 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from vqrmodels import _tables
+from vqrmodels import _options, _tables
 from vqrmodels._results.law import statistics
-from vqrmodels._results.law.combination import Combination, read_levels
+from vqrmodels._results.law.combination import Combination
+from vqrmodels._results.law.questions import read_levels
 from vqrmodels._results.summary import closing_note, estimates_table, model_facts
 
 
@@ -22,6 +23,7 @@ def summarise(
     notes: list[str],
 ) -> Summary:
     """For each part, a table of the quantiles, means, spreads and correlations."""
+    alpha = _options.probability("alpha", alpha)
     fitted = combination._fits[0]
     outcomes = combination._variables(None)
     shown: dict[str, statistics.Statistic] = {
@@ -32,9 +34,7 @@ def summarise(
     if len(outcomes) > 1:
         shown["corr"] = statistics.Correlation(outcomes)
     # Their cautions become notes.
-    frames = {
-        name: combination._statistic(s, None, alpha, warns=False) for name, s in shown.items()
-    }
+    frames = {name: combination._frame(s, None, alpha, bands=False) for name, s in shown.items()}
     header = model_facts(fitted) | fitted.covariance.describe() | dict(facts)
     tables = [_tables.facts(title, header)]
     labels = combination._labels

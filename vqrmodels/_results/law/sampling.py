@@ -86,6 +86,24 @@ class Survey:
         return self.inference.summed(influence, self.units[way] if is_clustered else np.empty(0))
 
 
+class DrawnSurvey(Survey):
+    """A survey whose roots have a line for each draw of the rows' weights."""
+
+    def factors_of(self, way: int) -> Iterator[Array]:
+        """What each draw multiplies the rows' weights by."""
+        for number in range(_DRAWS):
+            rng = np.random.default_rng([way, number])
+            yield multipliers(rng, self.units[way], self.inference.maxlags)
+
+    def summed(self, influence: Array, way: int) -> Array:
+        return root_of_draws(np.array([(each - 1) @ influence for each in self.factors_of(way)]))
+
+
+def root_of_draws(draws: Array) -> Array:
+    """From some statistics' values in each draw, (draws, q)."""
+    return (draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+
+
 class Sampling:
     """How one fit errs. Its rows have the `places` in a `survey`, which may hold other rows too."""
 
@@ -95,9 +113,10 @@ class Sampling:
         self._fitted = fitted
         covariance = fitted.covariance
         # A bootstrap from before format 3 has no seeds, and so cannot say how it weighted the rows.
+        # With instruments, its draws of the shifts would count the first stage a second time.
         self._bootstrap: Bootstrap | None = None
-        if isinstance(covariance, Bootstrap) and covariance.seeds is not None:
-            self._bootstrap = covariance
+        if isinstance(covariance, Bootstrap) and not fitted.design.controls:
+            self._bootstrap = None if covariance.seeds is None else covariance
 
     @cached_property
     def inference(self) -> Inference:
@@ -163,8 +182,7 @@ class Sampling:
 
     def roots_of_draws(self, by_way: list[Array]) -> Roots:
         """From a statistic's value in each draw of each way, (draws, q)."""
-        roots = [(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1) for draws in by_way]
-        return {self.survey: roots}
+        return {self.survey: [root_of_draws(draws) for draws in by_way]}
 
     def _score_draws(self, way: int, moves: bool) -> Iterator[Draw]:
         survey = self.survey

@@ -51,6 +51,19 @@ class Statistic(ABC):
     def linearised(self, values: list[Array], weights: Array, rows: float) -> Iterator[Linearised]:
         """From each variable's values, under weights that sum to one and stand for so many rows."""
 
+    def recentred(self, values: list[Array], weights: Array, condition: Array) -> Array:
+        """Each number plus its influence function in its own units, (points, numbers)."""
+        chance = weights @ condition
+        if not chance:
+            return np.full((len(weights), len(self.index)), np.nan)
+        weights = weights * condition / chance
+        columns = []
+        for each in self.linearised(values, weights, 1 / (weights @ weights)):
+            own, bins, by_bin = each.influence(*(values[k] for k in each.uses))
+            factors = each.link.slopes * (1.0 if bins is None else by_bin[bins])
+            columns.append(each.estimates + (own * condition / chance)[:, None] * factors)
+        return np.hstack(columns)
+
 
 class Mean(Statistic):
     def linearised(self, values: list[Array], weights: Array, rows: float) -> Iterator[Linearised]:

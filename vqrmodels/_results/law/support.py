@@ -58,7 +58,7 @@ def rests_on_one(part: Part) -> list[str]:
     Such a row or cluster has no residual, so no standard error can see its noise.
     """
     # Sampled rows, and the average fixed effect, bring the error of their own effects.
-    is_counted = all(law.effects is not None or law.is_sampled for _, law in part)
+    is_counted = all(law.effects is not None or law.is_fitted for _, law in part)
     for donors, terms in _contrasts(part).items():
         covariance = donors.fitted.covariance
         if covariance.kind == "none" or np.abs(terms).max() <= 1e-9:

@@ -19,6 +19,7 @@ from vqrmodels._results.notes.topics import Note, Topic
 _ROWS_PER_UNKNOWN = 2.0
 _CLUSTERS = 30
 
+_WEAK = 10  # Staiger and Stock's (1997) rule
 _SHORT_PANEL = 12  # rows a group
 _MANY_TERMS = 20
 _ROWS_PER_TERM = 200  # with fewer rows, many free terms leave only a coarse grid
@@ -46,11 +47,25 @@ def notes_on(
 def all_notes(fitted: Fitted) -> list[Note]:
     """Every reason that the rows give to take care with the estimates and their errors."""
     notes = point_mass_notes(fitted) + estimate_notes(fitted.statistics, fitted.spec)
-    notes += spread_bias_notes(fitted)
+    notes += spread_bias_notes(fitted) + weak_instrument_notes(fitted)
     if fitted.covariance.kind != "none":
         notes += error_notes(fitted.statistics, fitted.spec, fitted.covariance.dependence)
         notes += few_cluster_notes(fitted)
     return notes
+
+
+def weak_instrument_notes(fitted: Fitted) -> list[Note]:
+    """A note for each covariate that its instruments hardly move."""
+    if fitted.design.first_stage is None or fitted.first_stage is None:
+        return []
+    names = fitted.design.first_stage.design.outcomes
+    texts = [
+        f"The instruments of {name} are weak: the first stage's F is {strength:.3g}, under "
+        f"{_WEAK}. Estimates are then biased, and intervals too short. Find stronger instruments."
+        for name, strength in zip(names, fitted.first_stage[:, -1], strict=True)
+        if not strength >= _WEAK
+    ]
+    return [Note(text, Topic.ESTIMATES | Topic.LAW) for text in texts]
 
 
 def too_many_terms(spec: Specification) -> list[str]:
