@@ -73,7 +73,7 @@ def responses(data: ScaledRows, grid: Grid, solution: Solution, errors: Errors) 
     on_varying = x[:, : space.varying].T * errors.shares
     points = grid.points - grid.mass @ grid.points
 
-    found = []
+    found: list[Array] = []
     for columns, instrumented in zip(controls.columns.T, controls.instrumented.T, strict=True):
         potentials = np.zeros((errors.x.shape[1], grid.m, space.varying))
         location = np.zeros((errors.x.shape[1], len(fit.location), grid.d))

@@ -27,6 +27,8 @@ def pvalues(ratios: Array, dofs: Array | float) -> Array:
 
 def critical_values(dofs: Array | float, alpha: float) -> Array:
     """For two-sided intervals."""
+    if np.ndim(dofs) == 0 and np.isfinite(dofs):
+        return special.stdtrit(dofs, 1 - alpha / 2)
     distinct, which = np.unique(dofs, return_inverse=True)
     student = special.stdtrit(np.where(np.isinf(distinct), 1.0, distinct), 1 - alpha / 2)
     values = np.where(np.isinf(distinct), special.ndtri(1 - alpha / 2), student)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Literal
 
 import numpy as np
@@ -69,15 +70,26 @@ class QuantileFunction:
 
     def __init__(self, values: Array, weights: Array) -> None:
         if not weights.all():
-            kept = np.flatnonzero(weights)
+            kept = weights > 0
             values, weights = values[kept], weights[kept]
         order, self._values = in_order(values)
         self._shares = np.zeros(len(order) + 1)  # of the first k values
-        np.cumsum(weights[order] / weights.max(), out=self._shares[1:])
+        weights.astype(float, copy=False).take(order, out=self._shares[1:], mode="clip")
+        self._shares /= weights.max()
+        np.cumsum(self._shares, out=self._shares)
         self._shares /= self._shares[-1]
 
     def __call__(self, levels: Array) -> Array:
         return (self.inverted_cdf(levels - _TIE) + self.inverted_cdf(levels + _TIE)) / 2
+
+    def thinned(self, most: int) -> QuantileFunction:
+        """With about so many of the values at most, each holding the weight of those below it."""
+        thinned = copy.copy(self)
+        if (step := len(self._values) // most) > 1:
+            kept = np.arange(len(self._values) - 1, -1, -step)[::-1]
+            thinned._values = self._values[kept]
+            thinned._shares = self._shares[np.r_[0, kept + 1]]
+        return thinned
 
     def inverted_cdf(self, levels: Array) -> Array:
         return self._values.take(np.searchsorted(self._shares, levels) - 1, mode="clip")

@@ -159,7 +159,8 @@ class CrossTables:
             own_ranks = _ranks(self._grid, source.axes, middles)
             for point in self.points:
                 table = self._corrected(source.fitted, source.functions(weights, point))
-                marked = near_mass(source.fitted, own_ranks, point.x[None])[:, source.axes].any(1)
+                at_mass = near_mass(source.fitted, own_ranks, point.x[None])
+                marked = np.logical_or(*at_mass[:, source.axes].T)
                 table.loc[marked, ["pvalue", "pvalue_pointwise"]] = np.nan
                 table = with_marks(fitted, pd.concat([labels, self._judged(table)], axis=1), marked)
                 if self.along is not None:

@@ -44,17 +44,18 @@ def rank_score_test(
 
     # A shift bears on location alone, so only the formula's terms count for the higher orders.
     linear, higher = _features(moments, monomials)
-    tables = []
+    # Until the null is fitted, each block's g is on the grid.
+    blocks = []
     if not as_shift:
         h = moments.beyond(moments.added(exog[:, is_tested]), terms)
-        tables.append((linear, h, terms, moments.groupings))
+        blocks.append(Scores(linear, h, terms, moments.groupings))
     h = moments.beyond(moments.added(exog[:, is_tested & varies]), free, with_effects=False)
-    tables.append((higher, h, free, []))
-    tables = [each for each in tables if each[0].size and each[1].size]
-    if not tables:
+    blocks.append(Scores(higher, h, free, []))
+    blocks = [each for each in blocks if each.g.size and each.h.size]
+    if not blocks:
         return None
     plan = _null_plan(moments, free, shifts)
-    blocks = [Scores(plan @ table, *rest) for table, *rest in tables]
+    blocks = [each._replace(g=plan @ each.g) for each in blocks]
     return sign_flip_test(blocks, moments.share, _units(moments))
 
 

@@ -91,7 +91,7 @@ class DecompositionByTerm(Questions):
         def parts(factors: Array | float) -> Array:
             return self._regressions.of(statistic, values, condition, factors)
 
-        wholes, notes = self._gap._sides(statistic, holds)
+        wholes, notes = self._gap._signed_estimates(statistic, holds)
         point = parts(1.0)
         roots = []
         if survey.inference.wanted:
@@ -231,7 +231,9 @@ class DecompositionByTerm(Questions):
         """
         from vqrmodels.graphics._distributions import plot_by_term
 
-        table = self.quantile(np.arange(1, 10) / 10 if q is None else q, of=of, alpha=alpha)
+        table = self.quantile(
+            [k / 10 for k in range(1, 10)] if q is None else q, of=of, alpha=alpha
+        )
         return plot_by_term(table, self._facts["Gap"], alpha, fig)
 
     def __repr__(self) -> str:
@@ -246,7 +248,7 @@ def _terms(design: Design, groups: Any) -> dict[str, list[int]]:
     terms = {name: own for name, own in design.terms.items() if own and name != "Intercept"}
     if groups is not None and not isinstance(groups, Mapping):
         raise InputError('groups must map a name to terms, as in {"experience": ["exper", "sq"]}.')
-    owners = {}
+    owners: dict[str, str] = {}
     for group, members in (groups or {}).items():
         for member in [members] if isinstance(members, str) else members:
             columns = set(design.columns_of(member))

@@ -177,21 +177,24 @@ class Cloud:
 
     def draws(self, size: int, rng: np.random.Generator) -> Array:
         """Independent draws of the outcomes, (size, d)."""
-        return self._points_at(rng.random(size))
+        return self._points(_at_levels(self.weights, rng.random(size)))
 
     def thinned(self, size: int) -> tuple[Array, Array]:
         """At most so many points that stand for all, (size, d), and their weights."""
         kept = np.flatnonzero(self.weights)
-        if len(kept) > size:
-            return self._points_at((np.arange(size) + 0.5) / size), np.full(size, 1 / size)
-        return self._points(kept), self.weights[kept]
-
-    def _points_at(self, levels: Array) -> Array:
-        cumulative = np.cumsum(self.weights)
-        chosen = np.searchsorted(cumulative, levels * cumulative[-1], side="right")
-        return self._points(chosen)
+        if len(kept) <= size:
+            return self._points(kept), self.weights[kept]
+        order = self._order(self.values)
+        chosen = order[_at_levels(self.weights[order], (np.arange(size) + 0.5) / size)]
+        return self._points(chosen), np.full(size, 1 / size)
 
     @cached_property
     def effective_rows(self) -> float:
         """How many rows of equal weight would tell as much about the distribution's shape."""
         return effective_size(self._terms @ (self._pairs.shares @ self._block_terms))
+
+
+def _at_levels(weights: Array, levels: Array) -> Array:
+    """The positions at which the running total of the weights passes these shares of it."""
+    cumulative = np.cumsum(weights)
+    return np.searchsorted(cumulative, levels * cumulative[-1], side="right")

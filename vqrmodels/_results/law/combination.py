@@ -105,7 +105,7 @@ class Combination(Questions):
     ) -> Iterator[list[Groups]]:
         return self._estimates(lambda cloud: estimates.by_delta_method(cloud, statistic, condition))
 
-    def _sides(
+    def _signed_estimates(
         self, statistic: Statistic, condition: Expression | None
     ) -> tuple[list[list[tuple[float, Estimate]]], list[str]]:
         """Each part's laws, with all of a statistic's numbers in one estimate; and the cautions."""

@@ -75,15 +75,18 @@ def made_positive(weights: Array, order: Array) -> Array:
     """
     cumulative = weights[order]
     np.cumsum(cumulative, out=cumulative)
-    cumulative = np.clip(optimize.isotonic_regression(cumulative).x, 0.0, 1.0)
+    cumulative = optimize.isotonic_regression(cumulative).x
+    np.clip(cumulative, 0.0, 1.0, out=cumulative)
     cumulative[-1] = 1.0
     positive = np.empty(len(order))
-    positive[order] = np.diff(cumulative, prepend=0.0)
+    positive[order[0]] = cumulative[0]
+    positive[order[1:]] = np.diff(cumulative)
     return without_rounding(positive)
 
 
 def without_rounding(weights: Array) -> Array:
     """The weights, changed in place: those that are zero but for rounding become zero."""
-    weights[np.abs(weights) < _NO_WEIGHT / len(weights)] = 0.0
+    least = _NO_WEIGHT / len(weights)
+    weights *= (weights >= least) | (weights <= -least)
     weights /= weights.sum()
     return weights

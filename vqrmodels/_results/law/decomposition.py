@@ -126,7 +126,9 @@ class Decomposition(Combination):
         parts = Combination(drawn._parts[:2], None, self._fits)
         rows = np.flatnonzero(masks[0] | masks[1])
         model = model_facts(self._fits[0])
-        facts = {k: model[k] for k in ("Formula", "Shifts", "Fixed effects") if k in model}
+        facts: dict[str, str] = {
+            k: model[k] for k in ("Formula", "Shifts", "Fixed effects") if k in model
+        }
         facts |= self._facts
         return DecompositionByTerm(parts, survey, rows, groups, facts)
 

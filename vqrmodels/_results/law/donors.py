@@ -32,6 +32,7 @@ from vqrmodels._numerics.least_squares import Projection, Regression
 from vqrmodels._numerics.matrices import dense
 from vqrmodels._results.fitted import Fitted, once_per_fit
 from vqrmodels._results.law.curve import along_a_curve, row_keys
+from vqrmodels._results.law.pairing import as_a_lattice
 from vqrmodels._results.law.population import Population
 from vqrmodels._results.law.sampling import Sampling, Survey
 from vqrmodels._results.law.short_groups import ShortGroups
@@ -62,7 +63,7 @@ def donors_of(fitted: Fitted) -> Donors:
 
 
 class Donors:
-    """A fit's rows of positive weight, sorted so that neighbours have like residuals.
+    """A fit's rows of positive weight, in the order that `pairing` needs.
 
     By default they are all of their survey. In a decomposition, they have some `places` in one.
 
@@ -98,7 +99,10 @@ class Donors:
         self.unit = np.quantile(np.abs(residuals), 0.68, axis=0)
         self.unit[:d] = np.maximum(self.unit[:d], 1e-3 * fitted.outcome_unit)
         order = np.argsort(row_keys(data.exog, endog, data.weights[:, None]), kind="stable")
-        order = order[along_a_curve(residuals[order].T, self.axes)]
+        # A pair's value follows its donor's residuals, and its weight the donor's centre.
+        both = np.hstack([residuals, centres])[order].T
+        axes = np.r_[self.axes + len(self.axes), self.axes]
+        order = as_a_lattice(order[along_a_curve(both, axes)])
         self.endog = endog[order]
         self.exog = exog = data.exog[order]
 

@@ -250,7 +250,7 @@ class SampledCloud(Cloud):
             of_partners = row_weights[targets.sampled][pairs.partners] - 1
             weights += donors.rows.shares[:, None] * of_partners
         recordings = donors.untied.recordings
-        values = self.values.reshape(len(self.values), len(changes), -1)
+        values: Array = self.values.reshape(len(self.values), len(changes), -1)
         latent = donors.untied.latent
         if latent is not None and targets is not None:
             other = latent.reweighted(row_weights[donors.sampling.places[donors.untied.order]])

@@ -24,7 +24,7 @@ class LatentError:
 
     def __init__(self, latent: Latent, k: int) -> None:
         self._terms = latent.terms_of[k]
-        self.partners = latent.partners[k]
+        self.partners: list[int] = latent.partners[k].tolist()
         self._own = own = latent.outcomes[k]
         self._others, self._to_slopes = latent.others(k)
         self.slopes_on_others = self._to_slopes @ own.means

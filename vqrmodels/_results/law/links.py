@@ -14,6 +14,7 @@ from vqrmodels._numerics.quantiles import QuantileFunction
 from vqrmodels._types import Array
 
 _MOST_BANDWIDTH = 0.75  # normal scores
+_KEPT = 500_000  # values, which place a limit within 2% of an error even at a million rows
 _LEAST_TIED = 3.5  # rows' worth of weight on one value
 
 
@@ -94,7 +95,7 @@ class Woodruff(Link):
     """
 
     def __init__(self, function: QuantileFunction, levels: Array, rows: float) -> None:
-        self._function = function
+        self._function = function.thinned(_KEPT)
         self._levels = levels
         z = special.ndtri(levels)
         density = normal.density(z)

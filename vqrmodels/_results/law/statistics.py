@@ -16,6 +16,7 @@ from vqrmodels._numerics.quantiles import QuantileFunction
 from vqrmodels._results.law.expressions import Expression
 from vqrmodels._results.law.influence import Influence
 from vqrmodels._results.law.links import FISHER, LOG, SYMMETRIC, Link, Logit, Woodruff
+from vqrmodels._runtime.compiled import kernel
 from vqrmodels._types import Array
 
 
@@ -169,7 +170,19 @@ class Quantiles(Statistic):
         by_bin = function.cdf(quantiles) - is_below
 
         def influence(y: Array) -> Influence:
-            return Influence(np.ones(len(y)), np.searchsorted(cuts, y).astype(np.int32), by_bin)
+            bins = np.empty(len(y), np.int32)
+            _count_below(cuts, y, bins)
+            return Influence(np.broadcast_to(1.0, len(y)), bins, by_bin)
 
         link = Woodruff(function, levels, rows)
         return Linearised(quantiles, (k,), influence, link, np.minimum(levels, 1 - levels))
+
+
+@kernel
+def _count_below(cuts: Array, values: Array, counts: Array) -> None:
+    """`searchsorted` for a few cuts, among which it would spend its time on wrong branches."""
+    for j in range(len(values)):
+        count = 0
+        for cut in cuts:
+            count += cut < values[j]
+        counts[j] = count

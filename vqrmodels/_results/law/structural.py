@@ -19,6 +19,8 @@ from vqrmodels._results.where import Where
 from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array
 
+_ROWS = 9  # of a user's, that take each control
+
 
 def over_the_controls(donors: Donors, where: Where) -> tuple[Where, Array]:
     """The rows with their controls, and the values (rows, K) of what is instrumented."""
@@ -39,9 +41,9 @@ def over_the_controls(donors: Donors, where: Where) -> tuple[Where, Array]:
         before, shares = 0 * exog, np.ones(1)
     order = donors.order_of(before, shares[:, None])
     keys = row_keys(exog, before)[order]
-    pairs = pairing.pair(len(controls.weights), shares[order], keys, 1, pairing.FIRST_START, 1)
+    pairs = pairing.pair(len(controls.weights), shares[order], keys, 1, pairing.FIRST_START, _ROWS)
     rows = order[pairs.partners].ravel()
-    places = np.argsort(controls.residuals[:, 0]).repeat(len(pairs.shares))
+    places = pairing.as_a_lattice(np.argsort(controls.residuals[:, 0])).repeat(len(pairs.shares))
     reserve(48 * len(rows) * exog.size // exog.shape[0])
 
     instrumented = instrumented[rows]
