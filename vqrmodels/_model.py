@@ -14,8 +14,8 @@ from statsmodels.base.model import Model
 
 from vqrmodels import _design, _options
 from vqrmodels._errors import InputError, check_choice, unknown, warn
+from vqrmodels._fit.controls import first_stage_coefficients
 from vqrmodels._fit.estimation import Settings
-from vqrmodels._fit.instruments import with_instruments
 from vqrmodels._fit.options import ByOutcome, GridLike, ReferenceLike, specify
 from vqrmodels._fit.specification import Specification
 from vqrmodels._inference.options import read_inference
@@ -198,7 +198,9 @@ class VQR(Model):
             eval_env = _design.caller_namespace(2 + _options.count("eval_env", eval_env, 0))
         read: Callable[..., Any] = _design.from_formula
         if instruments is not None:
-            read = partial(with_instruments, instruments=instruments)
+            read = partial(
+                _design.with_instruments, instruments=instruments, regress=first_stage_coefficients
+            )
         options = {"shift": shift, "subset": subset, "weights": weights, "missing": missing}
         with one_blas_thread():
             design, sample = read(formula, data, namespace=eval_env, **options)

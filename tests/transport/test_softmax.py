@@ -40,13 +40,13 @@ def test_both_passes_give_the_objective_and_its_gradient(kind, dense_share, monk
     shares = special.softmax(scaled, axis=1)
 
     objective = entropic.Objective(problem, theta, widths, entropic.FINE, Monitor())
-    state = entropic.Evaluation(objective, theta)
+    state = entropic.Iterate(objective, theta)
     value = problem.target @ theta + widths @ special.logsumexp(scaled, axis=1)
     assert state.value == pytest.approx(value, rel=1e-12)
     assert_allclose(
         state.gradient, problem.target - np.einsum("ik,ikj->j", shares, maps), atol=1e-10
     )
-    last = entropic.Evaluation(objective, theta, final=True)
+    last = entropic.Iterate(objective, theta, final=True)
     points, gaps = last.means()
     assert_allclose(last.gradient, state.gradient, atol=1e-10)
     assert_allclose(points, shares @ problem.points, atol=1e-12)

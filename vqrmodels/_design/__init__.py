@@ -5,6 +5,7 @@ from vqrmodels._design.build import check_rows, from_formula
 from vqrmodels._design.cells import Cells, covariates_of_effects
 from vqrmodels._design.design import Design, DesignRows, Point
 from vqrmodels._design.effects import RowEffect
+from vqrmodels._design.instruments import with_instruments
 from vqrmodels._design.outcomes import residual_spreads, typical_residuals, warn_about_outcomes
 from vqrmodels._design.sample import FittedRows
 from vqrmodels._formula.fixed_effects import unidentified
@@ -26,4 +27,5 @@ __all__ = [
     "typical_residuals",
     "unidentified",
     "warn_about_outcomes",
+    "with_instruments",
 ]

@@ -15,8 +15,12 @@ from vqrmodels._transport.terms import TermBasis
 from vqrmodels._types import Array, Matrix
 
 
-def basis_of(first: Design, exog: Matrix, weights: Array) -> TermBasis:
-    """The first stage's orthonormal terms."""
+def first_stage_coefficients(first: Design, rows: FittedRows) -> Array:
+    weights = np.ones(len(rows.endog)) if rows.weights is None else rows.weights
+    return _basis(first, rows.exog, weights).least_squares(rows.endog, rows.exog, weights)
+
+
+def _basis(first: Design, exog: Matrix, weights: Array) -> TermBasis:
     effects = tuple(first.fixed_effects.values())
     return TermBasis.of(exog, weights / weights.sum(), first.n_formula, effects)
 
@@ -54,7 +58,7 @@ class Controls:
             columns.append([each.start for each in sorted(own, key=lambda each: len(each.parts))])
         residuals = sample.frame[stage.controls].to_numpy(float)
         instrumented = residuals + exog @ stage.coefficients
-        basis = basis_of(stage.design, exog, weights)
+        basis = _basis(stage.design, exog, weights)
         return cls(basis, exog, weights, residuals, instrumented, np.transpose(columns))
 
     def take(self, rows: Array) -> Controls:

@@ -142,7 +142,7 @@ class Objective:
         return sweep(problem, theta, self._cut, over_near, self.monitor)
 
 
-class Evaluation:
+class Iterate:
     """An `Objective`'s value and derivatives at `theta`.
 
     A `final` one has `means` in place of `curvature`.
@@ -182,9 +182,9 @@ class Evaluation:
         blocks = (self._near.pop(0)[0] for _ in range(len(self._near)))
         return join(blocks, bytes_per_pair=24), rows
 
-    def moved(self, step: Array) -> Evaluation:
+    def moved(self, step: Array) -> Iterate:
         """The same objective at ``theta + step``."""
-        return Evaluation(self.objective, self.theta + step)
+        return Iterate(self.objective, self.theta + step)
 
 
 def shares(problem: Problem, theta: Array, width: float, depth: float) -> Pairs:
@@ -198,7 +198,7 @@ def shares(problem: Problem, theta: Array, width: float, depth: float) -> Pairs:
 
 
 def curvature(problem: Problem, theta: Array, width: float, depth: float) -> tuple[Pairs, Array]:
-    """`Evaluation.curvature` at one width, with every pair to `depth` widths."""
+    """`Iterate.curvature` at one width, with every pair to `depth` widths."""
     widths = np.full(problem.n, width)
     objective = Objective(problem, theta, widths, Effort(depth, depth), Monitor())
-    return Evaluation(objective, theta).curvature()
+    return Iterate(objective, theta).curvature()

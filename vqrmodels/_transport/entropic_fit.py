@@ -10,7 +10,7 @@ import numpy as np
 from vqrmodels._errors import SolverError
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._transport.certificate import FEASIBILITY
-from vqrmodels._transport.entropic import FINE, ROUGH, Evaluation, Objective
+from vqrmodels._transport.entropic import FINE, ROUGH, Iterate, Objective
 from vqrmodels._transport.newton import newton
 from vqrmodels._transport.problem import Problem
 from vqrmodels._transport.smooth import (
@@ -96,7 +96,7 @@ def _narrowed(
         # Only a few unknowns may be in play, so these stages are solved more closely.
         tolerance = stage_tolerance(problem, 0.02 * problem.unknowns, usual_width)
         limit = _PATIENCE if widenings_left else _MAX_STEPS
-        descent = newton(Evaluation(objective, theta), tolerance, limit)
+        descent = newton(Iterate(objective, theta), tolerance, limit)
         theta = descent.theta
         if widenings_left and not descent.finished:
             # The optimum is many widths away, and Newton's steps cover only a few each.
@@ -111,12 +111,12 @@ def _narrowed(
 
 def _polished(
     problem: Problem, theta: Array, widths: Array, tolerance: float, monitor: Monitor
-) -> Evaluation:
+) -> Iterate:
     """The final evaluation, after Newton's method has met `tolerance` at the last `widths`."""
     objective = Objective(problem, theta, widths, FINE.deepened_if_small(problem), monitor)
-    descent = newton(Evaluation(objective, theta), tolerance, _PATIENCE)
+    descent = newton(Iterate(objective, theta), tolerance, _PATIENCE)
     if not descent.finished:
         # Slow steps are a sign that the faint pairs' curvature matters after all.
         objective = Objective(problem, descent.theta, widths, FINE.deepened(), monitor)
-        descent = newton(Evaluation(objective, descent.theta), tolerance, _MAX_STEPS)
-    return Evaluation(objective, descent.theta, final=True)
+        descent = newton(Iterate(objective, descent.theta), tolerance, _MAX_STEPS)
+    return Iterate(objective, descent.theta, final=True)

@@ -9,7 +9,7 @@ import numpy as np
 from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._transport.block_hessian import BlockHessian
 from vqrmodels._transport.conjugate import HessianProduct
-from vqrmodels._transport.entropic import Evaluation, Objective
+from vqrmodels._transport.entropic import Iterate, Objective
 from vqrmodels._types import Array
 
 _FIRST_RADIUS = 16.0  # of the trust region, in widths
@@ -24,7 +24,7 @@ _AMPLE_ROWS = 30  # for each unknown
 class Descent(NamedTuple):
     """Where Newton's method ended, after how many `steps`, and whether it met its tolerance.
 
-    `contested` is that of the last `Evaluation`.
+    `contested` is that of the last `Iterate`.
     """
 
     theta: Array
@@ -33,7 +33,7 @@ class Descent(NamedTuple):
     finished: bool
 
 
-def newton(state: Evaluation, tolerance: float, limit: int) -> Descent:
+def newton(state: Iterate, tolerance: float, limit: int) -> Descent:
     """Descend from `state` until the decrement, ``-gradient @ step``, is below `tolerance`.
 
     After `limit` steps it stops in any case. The method is Levenberg-Marquardt's,
@@ -92,7 +92,7 @@ def _trusted_step(objective: Objective) -> float:
     return _TRUSTED_STEP * ample / float(np.max(objective.rows.row_norm / objective.width))
 
 
-def _direction(state: Evaluation, damping: Array, direct: bool) -> tuple[Array, bool]:
+def _direction(state: Iterate, damping: Array, direct: bool) -> tuple[Array, bool]:
     """The damped Newton step, and whether it took a `direct` solve, as later ones then will."""
     objective = state.objective
     effort = objective.effort
@@ -110,7 +110,7 @@ def _direction(state: Evaluation, damping: Array, direct: bool) -> tuple[Array, 
     return factor.solve(-state.gradient[:, None])[:, 0], True
 
 
-def _clipped(state: Evaluation, step: Array, typical_width: float) -> Array | None:
+def _clipped(state: Iterate, step: Array, typical_width: float) -> Array | None:
     """A rejected `step` with its few longest units cut back, so that they do not hold up the rest.
 
     None if no unit stands out, or if the others alone promise too little.
@@ -124,7 +124,7 @@ def _clipped(state: Evaluation, step: Array, typical_width: float) -> Array | No
     return None
 
 
-def _change(state: Evaluation, trial: Evaluation) -> float:
+def _change(state: Iterate, trial: Iterate) -> float:
     """By how much the objective rises from `state` to `trial`.
 
     Near the minimum, rounding hides that in the values. The mean of the slopes at both ends still
@@ -137,13 +137,13 @@ def _change(state: Evaluation, trial: Evaluation) -> float:
     return float((trial.theta - state.theta) @ (state.gradient + trial.gradient)) / 2
 
 
-def _armijo(state: Evaluation, trial: Evaluation) -> bool:
+def _armijo(state: Iterate, trial: Iterate) -> bool:
     """Armijo's condition, ``f(theta + step) - f(theta) <= c gradient @ step``."""
     slope = float((trial.theta - state.theta) @ state.gradient)
     return _change(state, trial) <= _ARMIJO * slope
 
 
-def _backtrack(state: Evaluation, trial: Evaluation) -> Evaluation:
+def _backtrack(state: Iterate, trial: Iterate) -> Iterate:
     """Shorten the step to `trial` until Armijo's condition holds; `state` if it never does."""
     for _ in range(_MAX_BACKTRACKS):
         if _armijo(state, trial):

@@ -17,7 +17,7 @@ from scipy.interpolate import RBFInterpolator
 from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._numerics.partition import group_means, partition
 from vqrmodels._runtime.monitor import Monitor
-from vqrmodels._transport.entropic import ROUGH, Evaluation, Objective
+from vqrmodels._transport.entropic import ROUGH, Iterate, Objective
 from vqrmodels._transport.master import Master
 from vqrmodels._transport.newton import Descent, newton
 from vqrmodels._transport.pairs import Pairs
@@ -201,7 +201,7 @@ def _stage(
     widths = row_widths(problem, width)
     if master is not None:
         widths = widths[master.open]
-    state = Evaluation(Objective(problem, theta, widths, ROUGH, monitor, master), theta)
+    state = Iterate(Objective(problem, theta, widths, ROUGH, monitor, master), theta)
     # Where there are far more contested pairs than unknowns, the next stage moves the optimum
     # further, and more accuracy here would be wasted.
     unknowns = 0.3 * max(problem.unknowns, state.contested / 10)

@@ -72,7 +72,7 @@ class HypothesisMethods:
         >>> data["noise"] = np.random.default_rng(1).normal(size=1000)
         >>> res = VQR.from_formula("y1 + y2 ~ z1 + noise", data, grid=4).fit()
         >>> [round(res.test_no_effect(term).pvalue, 2) for term in ("z1", "noise")]
-        [0.0, 0.95]
+        [0.0, 0.96]
         """
         fitted = self._fitted
         subject = _subject(fitted, term, outcome)

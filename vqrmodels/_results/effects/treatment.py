@@ -141,7 +141,7 @@ class TreatmentEffects:
         >>> res.treatment_effects("z1", values=(0.25, 0.75)).average.round(2)
                  estimate  std_err  pvalue  ci_lower  ci_upper
         outcome
-        y1           0.46     0.04     0.0      0.38      0.55
+        y1           0.47     0.04     0.0      0.38      0.55
         y2          -0.71     0.04     0.0     -0.80     -0.63
         """
         return self._average.copy()

@@ -283,7 +283,7 @@ class Distribution(Combination):
         >>> laws.sample(1000, seed=0).groupby(level=0).mean().round(1)
             y1   y2
         0  0.8  0.6
-        1  1.6 -0.7
+        1  1.6 -0.6
         """
         if self._is_difference:
             raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -90,7 +91,8 @@ class Expression:
 
 
 def name_of(function: Callable[..., Any]) -> str:
-    name = function.__name__ if inspect.isroutine(function) else "<lambda>"
+    is_named = inspect.isroutine(function) and not isinstance(function, functools.partial)
+    name = function.__name__ if is_named else "<lambda>"
     return "function" if name == "<lambda>" else name
 
 

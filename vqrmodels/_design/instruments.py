@@ -8,9 +8,9 @@ Newey 2009). Each control becomes a covariate, and enters alone and times what i
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,21 +21,29 @@ from vqrmodels._design.build import from_table
 from vqrmodels._design.design import Design, FirstStage
 from vqrmodels._design.sample import FittedRows
 from vqrmodels._errors import InputError, collected_warnings, unknown, warn
-from vqrmodels._fit.controls import basis_of
-from vqrmodels._fit.specification import weights_of
 from vqrmodels._formula.expression import Expression
 from vqrmodels._formula.layout import Term
 from vqrmodels._formula.parsing import parse, parse_shift
 from vqrmodels._formula.scope import CallerScope
 from vqrmodels._formula.state import inputs_of
+from vqrmodels._types import Array
+
+Regress: TypeAlias = Callable[[Design, FittedRows], Array]
+"""The least-squares coefficients of a design's outcomes."""
 
 _EXAMPLE = """as in instruments={"np.log(total)": "np.log(wage)"}"""
 
 
 def with_instruments(
-    formula: str, data: Any, instruments: Any, shift: Any, subset: Any, **options: Any
+    formula: str,
+    data: Any,
+    instruments: Any,
+    regress: Regress,
+    shift: Any,
+    subset: Any,
+    **options: Any,
 ) -> tuple[Design, FittedRows]:
-    """As `from_formula`, whose other `options` these are."""
+    """As `from_formula`, whose other `options` these are. `regress` fits the first stage."""
     texts = _read(instruments)
     table = as_table(data, re.findall(r"\w+", f"{formula} {shift or ''} {instruments}"))
     with collected_warnings():  # the model with its controls gives the same ones
@@ -57,7 +65,9 @@ def with_instruments(
             first, first_rows = from_table(first_formula, table, _written(shifts), used, **options)
         except InputError as error:
             raise InputError(f"In the first stage, {first_formula}: {error}") from None
-    stage = _fitted(first, first_rows, [f"control_{name}" for name in endogenous], excluded)
+    controls = [f"control_{name}" for name in endogenous]
+    columns = _instrument_columns(first, excluded, len(controls))
+    stage = FirstStage(first, regress(first, first_rows), controls, columns)
 
     # A row that lacks an instrument has no control, and is dropped for that.
     residuals = np.where(used, np.nan, 0.0)[:, None].repeat(len(keys), axis=1)
@@ -144,19 +154,15 @@ def _written(terms: list[Term]) -> str:
     return " + ".join(":".join(term) for term in terms)
 
 
-def _fitted(
-    first: Design, rows: FittedRows, controls: list[str], excluded: list[Term]
-) -> FirstStage:
+def _instrument_columns(first: Design, excluded: list[Term], covariates: int) -> list[int]:
     wanted = set(map(frozenset, excluded))
     blocks = [each for each in first.state.layout.blocks if frozenset(each.factors) in wanted]
     columns = [k for each in blocks for k in range(each.place.start, each.place.stop)]
-    if len(first.outcomes) != len(controls):
+    if len(first.outcomes) != covariates:
         raise InputError("Each key of instruments must give one column, not a spline's several.")
-    if len(columns) < len(controls):
+    if len(columns) < covariates:
         raise InputError(
-            f"There are too few instruments: {len(columns)} for {len(controls)} covariates. Give "
+            f"There are too few instruments: {len(columns)} for {covariates} covariates. Give "
             "at least as many different ones as there are covariates to instrument."
         )
-    weights = weights_of(rows)
-    coefficients = basis_of(first, rows.exog, weights).least_squares(rows.endog, rows.exog, weights)
-    return FirstStage(first, coefficients, controls, columns)
+    return columns
