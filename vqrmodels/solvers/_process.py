@@ -12,6 +12,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from pathlib import Path
@@ -127,7 +128,41 @@ def run(
     if log and (unbuffer := shutil.which("stdbuf")):
         # Into a pipe, CBC would hold its log back until it ends.
         command = [unbuffer, "-oL", *command]
-    with subprocess.Popen(
+    started: list[subprocess.Popen[str]] = []
+    may_start = threading.Lock()
+
+    def listen() -> tuple[int, str]:
+        # This runs in a thread that takes no Ctrl-C, so no process starts without being noted.
+        if not may_start.acquire(blocking=False):
+            raise Expired
+        try:
+            started.append(_start(command, folder, environment))
+        finally:
+            may_start.release()
+        with started[0] as process:
+            try:
+                lines = []
+                for line in process.stdout or ():
+                    lines.append(line)
+                    if log:
+                        sys.stdout.write(line)
+                return process.wait(), "".join(lines)
+            finally:
+                _kill(process)
+
+    def stop() -> None:
+        may_start.acquire()
+        for process in started:
+            _kill(process)
+            process.wait()
+
+    return deadline.run(listen, stop)
+
+
+def _start(
+    command: list[str], folder: Path | None, environment: Mapping[str, str] | None
+) -> subprocess.Popen[str]:
+    return subprocess.Popen(
         command,
         cwd=folder,
         env=environment,
@@ -137,21 +172,7 @@ def run(
         text=True,
         errors="replace",
         start_new_session=True,
-    ) as process:
-
-        def listen() -> tuple[int, str]:
-            lines = []
-            for line in process.stdout or ():
-                lines.append(line)
-                if log:
-                    sys.stdout.write(line)
-            return process.wait(), "".join(lines)
-
-        try:
-            return deadline.run(listen, stop=lambda: _kill(process))
-        finally:
-            _kill(process)
-            process.wait()
+    )
 
 
 def output_tail(output: str) -> str:
