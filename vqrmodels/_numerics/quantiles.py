@@ -62,19 +62,18 @@ def in_order(values: Array) -> tuple[Array, Array]:
     if (rising[1:] >= rising[:-1]).all():
         return order, rising
     mended = np.argsort(rising, kind="stable")
-    return order[mended], rising[mended]
+    rising = rising[mended]
+    return order[mended], rising
 
 
 class QuantileFunction:
     """Weighted values, sorted once. It gives `weighted_quantile`'s default at any levels."""
 
     def __init__(self, values: Array, weights: Array) -> None:
-        if not weights.all():
-            kept = weights > 0
-            values, weights = values[kept], weights[kept]
-        order, self._values = in_order(values)
+        kept = slice(None) if weights.all() else weights > 0
+        order, self._values = in_order(values[kept])
         self._shares = np.zeros(len(order) + 1)  # of the first k values
-        weights.astype(float, copy=False).take(order, out=self._shares[1:], mode="clip")
+        weights[kept].astype(float, copy=False).take(order, out=self._shares[1:], mode="clip")
         self._shares /= weights.max()
         np.cumsum(self._shares, out=self._shares)
         self._shares /= self._shares[-1]

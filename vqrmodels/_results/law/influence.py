@@ -107,7 +107,8 @@ class SampledCloud(Cloud):
             of_rows = pairs.blocks.T @ between
             if has_partners:
                 of_rows += by_partner @ influence.by_bin
-            by_way += self.to_survey @ of_rows * inflation(np.array(1 / self.law.sampled_clusters))
+            of_rows *= inflation(np.array(1 / self.law.sampled_clusters))
+            by_way += self.to_survey @ of_rows
         return list(by_way), pairs.shares @ balanced
 
     @cached_property
