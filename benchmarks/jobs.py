@@ -5,6 +5,7 @@ python -m benchmarks.jobs ours '{"problem": ["family", 2000, 3], "grid": 15}'
 The last release runs `ours` too, so this file imports only what that release has.
 """
 
+import functools
 import itertools
 import json
 import sys
@@ -13,6 +14,7 @@ import warnings
 
 import numpy as np
 from numba.core import event
+from statsmodels.formula.api import ols
 
 import vqrmodels
 from benchmarks import problems, whole_lp
@@ -94,6 +96,30 @@ def deciles(problem, grid=None, draws=0):
     return row
 
 
+def asking(question, n):
+    """One of `QUESTIONS`, each time on a fresh fit; and a fit with its summary."""
+    formula, data, _ = problems.family(n, 5)
+    ask = QUESTIONS[question]
+    small = VQR.from_formula(formula, data[:600]).fit()
+    small.summary(), ask(small, data)  # loads the kernels
+    model = VQR.from_formula(formula, data)
+    seconds = timed(lambda: model.fit(progress=False).summary())[0]
+    fits = [model.fit(progress=False) for _ in range(3)]
+    asked = [timed(functools.partial(ask, each, data), 1e-9)[0] for each in fits]
+    return {"seconds": seconds, "asked": float(np.median(asked)), "peak": peak_megabytes()}
+
+
+QUESTIONS = {
+    "Three quantiles for each of 500 rows": lambda result, data: result.distribution(
+        data[:500], pooled=False
+    ).quantile([0.1, 0.5, 0.9]),
+    "The overall summary": lambda result, data: result.distribution("overall").summary(),
+    "99 quantiles with bands": lambda result, data: result.distribution("overall").quantile(
+        np.arange(1, 100) / 100, bands=True
+    ),
+}
+
+
 def scoring(n, rows):
     """`evaluate` on so many new rows, on a fresh fit to n; and a fit with its summary."""
     formula, data, _ = problems.family(n + rows, 5)
@@ -104,6 +130,25 @@ def scoring(n, rows):
     result = model.fit(progress=False)
     scored = timed(lambda: result.evaluate(data[n:]).scores(), 1e-9)[0]
     return {"seconds": seconds, "scored": scored, "peak": peak_megabytes()}
+
+
+def instrumented(n):
+    from benchmarks.instruments import endogenous
+
+    data = endogenous(np.random.default_rng(0), n)
+
+    def ours():
+        return VQR.from_formula("a + b ~ x + w", data, instruments={"x": "z"})
+
+    def by_hand():
+        control = ols("x ~ z + w", data).fit().resid
+        return VQR.from_formula("a + b ~ x + w + v + x:v", data.assign(v=control))
+
+    def seconds(model):
+        return timed(lambda: model().fit(progress=False).summary())[0]
+
+    ours().fit().summary()  # loads the kernels
+    return {"seconds": seconds(ours), "by hand": seconds(by_hand)}
 
 
 def scipy_whole(n, p, grid):

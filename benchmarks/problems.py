@@ -24,6 +24,18 @@ def scattered(n, p, d):
     return *family(n, p, d)[:2], {"reference": Sobol(512)}
 
 
+def counted(kind, n=25_000):
+    """Four normal covariates, and outcomes that are "clean", two "counts", or one "capped"."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n, 4))
+    y = rng.standard_normal((n, 2)) + 0.5 * x[:, :1]
+    counts = rng.poisson(np.exp(0.3 * x[:, :1] + [0, -0.5]))
+    y = {"clean": y, "counts": counts, "capped": np.minimum(y[:, :1], -1)}[kind]
+    outcomes = ["a", "b"][: y.shape[1]]
+    data = pd.DataFrame(np.hstack([x, y]), columns=[*"pqrs", *outcomes])
+    return f"{' + '.join(outcomes)} ~ p + q + r + s", data, {}
+
+
 def tied(kind, n=6000, p=5):
     """The first outcome in whole units, or with its lowest 40% at zero."""
     formula, data, _ = family(n, p)

@@ -21,11 +21,12 @@ import venv
 import zipfile
 from pathlib import Path
 
+from benchmarks.jobs import QUESTIONS
 from benchmarks.measure import timed
 
 HERE = Path(__file__).parent
-RELEASE = "0.2.0"
-RELEASE_COMMIT = "f1619ce"
+RELEASE = "0.3.0"
+RELEASE_COMMIT = "9cbcaad"
 ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"], "1")
 BUDGETS = "food + fuel ~ bs(totexpend, df=4) + kids + age"
 INFERENCE = ["summary", "bootstrap"]
@@ -187,6 +188,10 @@ def ties(args):
     ours("n 6,000, p 5, untied", ["family", 6000, 5])
     ours("The same, one outcome in whole units", ["tied", "whole"])
     ours("The same, one outcome 40% zeros", ["tied", "zeros"])
+    clean = ours("n 25,000, p 5, untied", ["counted", "clean"])
+    for kind in ("counts", "capped"):
+        row = ours(f"The same, {kind}", ["counted", kind])
+        print(f"    {row['seconds'] / clean['seconds']:.1f}x as long as the untied")
 
 
 def heavy_ties(args):
@@ -234,7 +239,11 @@ def outcomes(args):
 
 
 def distributions(args):
-    """Nine deciles of each outcome with standard errors, beside a fit and its summary."""
+    """Statistics of distributions with standard errors, beside a fit and its summary."""
+    for name, n in zip(QUESTIONS, (3000, 50_000, 5000), strict=True):
+        row = job("asking", question=name, n=n)
+        ratio = row["asked"] / row["seconds"]
+        print(f"{name}, n {n:,}: {row['asked']:.2f} s, {ratio:.2f} times a fit and its summary")
     for n, draws in ((10_000, 500), (1_000_000, 0)):
         row = job("deciles", problem=["family", n, 5], grid=20, draws=draws)
         print(f"n {n:,}, p 5, 20 x 20: fit and summary {row['seconds']:.2f} s")
@@ -250,6 +259,14 @@ def scores(args):
         ratio = row["scored"] / row["seconds"]
         print(f"n {n:,}, p 5: fit and summary {row['seconds']:.2f} s; {row['peak']:.0f} MB")
         print(f"    {held_out:,} rows scored: {row['scored']:.2f} s, {ratio:.1f} times as long")
+
+
+def instruments(args):
+    """A fit with one instrument and its summary, beside those with the control added by hand."""
+    for n in (1500, 100_000):
+        row = job("instrumented", n=n)
+        ratio = row["seconds"] / row["by hand"]
+        print(f"n {n:,}, one instrument: {row['seconds']:.2f} s, {ratio:.2f} times that by hand")
 
 
 def startup(args):
@@ -268,7 +285,8 @@ def startup(args):
 
 def main():
     cases = [whole, vqr, pot, quantreg, rows, terms, large, star, ties, heavy_ties]
-    cases += [restricted, limits, budgets, backends, outcomes, distributions, scores, startup]
+    cases += [restricted, limits, budgets, backends, outcomes, distributions, scores]
+    cases += [instruments, startup]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[case.__name__ for case in cases])
     parser.add_argument("--vqr-python", help="a Python that already has vqr and torch")
