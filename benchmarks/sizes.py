@@ -110,7 +110,7 @@ def few_in_a_group(rng):
     return (gap.mean(of="a")["pvalue"].iloc[:3] < LEVEL).tolist()
 
 
-def equally_good(label, slope, horizon):
+def equally_good(label, slope, horizon=None):
     """Paired tests of the models on u and on v, each of which has this slope.
 
     With a horizon, the outcomes sum that many periods' shocks, and the covariates are persistent.
@@ -123,7 +123,7 @@ def equally_good(label, slope, horizon):
         u, v = special.ndtri(designs.persistent(rng, (n, 2), 0.6 * bool(horizon))).T
         a, b = slope * (u + v) + shocks
         data = pd.DataFrame({"a": a, "b": b, "u": u, "v": v})
-        options = {"cv": 3}
+        options = {}
         if horizon:
             folds = [(range(k - horizon), range(k, k + 100)) for k in (200, 300)]
             options = {"cv": folds, "cov_type": "HAC"}
@@ -204,8 +204,8 @@ TABLES = {
     "scores": (
         ["Design", "Energy", "Variogram", "CRPS"],
         [
-            equally_good("Both covariates matter alike", 0.5, None),
-            equally_good("Neither matters", 0.0, None),
+            equally_good("Both covariates matter alike", 0.5),
+            equally_good("Neither matters", 0.0),
             equally_good("Four periods ahead, expanding windows, HAC", 0.5, 4),
         ],
     ),

@@ -16,8 +16,9 @@ from vqrmodels._data.folds import Fold, read_folds
 from vqrmodels._data.selection import read_weights, subset_rows
 from vqrmodels._data.table import InputTable, as_table
 from vqrmodels._design import Design, FittedRows
-from vqrmodels._errors import InputError, VQRError, collected_warnings
+from vqrmodels._errors import InputError, VQRError, collected_warnings, warn
 from vqrmodels._fit.dither import read_seed
+from vqrmodels._fit.forecast import slow_scores_note
 from vqrmodels._fit.specification import Specification
 from vqrmodels._inference.options import read_inference
 from vqrmodels._model import VQR, split_options
@@ -58,6 +59,7 @@ def cross_validate(
         A number of random folds, which keep any clusters whole. Under ``cov_type="HAC"`` they are
         stretches of time, with `maxlags` rows left out on either side. Or a scikit-learn splitter,
         such as ``TimeSeriesSplit(gap=4)``. Or for each fold, the rows to fit and to hold out.
+        With under five random folds, a difference's standard error can be too small.
     groups : str or array_like, optional
         Rows with one label stay in one fold. They are the clusters too, unless you set `cov_type`.
     seed : int or numpy.random.Generator
@@ -79,15 +81,15 @@ def cross_validate(
 
     >>> from vqrmodels import cross_validate, datasets
     >>> data = datasets.load_uk_budgets()[:500]
-    >>> spending = cross_validate("food + fuel ~ totexpend", data, cv=2)
-    >>> income = cross_validate("food + fuel ~ income", data, cv=2)
+    >>> spending = cross_validate("food + fuel ~ totexpend", data)
+    >>> income = cross_validate("food + fuel ~ income", data)
     >>> (spending - income).scores()[["estimate", "std_err"]].round(2)
                estimate  std_err
     score
     energy        -0.06     0.01
-    variogram     -0.04     0.01
-    crps:food     -0.87     0.19
-    crps:fuel      0.07     0.07
+    variogram     -0.03     0.01
+    crps:food     -0.85     0.19
+    crps:fuel      0.06     0.07
     """
     import joblib
 
@@ -114,6 +116,10 @@ def cross_validate(
     model = _Model.of(formula, spec.design, table, of_model, of_fit)
     held_out = np.unique(np.concatenate([fold.held_out for fold in folds]))
     endog = spec.design.state.endog(as_table(model.frame.iloc[held_out]))
+    fitted_rows = round(np.mean([len(fold.training) for fold in folds]))
+    scored_rows = sum(len(fold.held_out) for fold in folds)
+    if note := slow_scores_note(fitted_rows, scored_rows, endog.shape[1]):
+        warn(note)
     uniform = rng.random((len(table), endog.shape[1] + 1))
     shared = None if given is None else weights, spreads(endog), joblib.effective_n_jobs(n_jobs)
     tasks = (joblib.delayed(model.scores)(each, uniform[each.held_out], *shared) for each in folds)

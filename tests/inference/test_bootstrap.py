@@ -1,11 +1,13 @@
 """The weighted bootstrap."""
 
+import functools
+
 import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from vqrmodels import VQR, InputError, SolverError, VQRWarning
+from vqrmodels import VQR, InputError, SolverError, VQRWarning, cross_validate
 from vqrmodels.datasets import simulate_location_scale
 from vqrmodels.solvers import Outcome, _registry
 
@@ -72,12 +74,16 @@ def test_on_a_local_dask_cluster(model):
     from distributed import Client, LocalCluster
 
     result = model.fit(method="entropic")
+    data = simulate_location_scale(200, seed=0).data
+    folds = functools.partial(cross_validate, "y1 + y2 ~ z1", data, cv=2, grid=2, method="entropic")
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **options) as cluster, Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             spread = result.bootstrap(6, seed=1, n_jobs=-1)
+            held_out = folds(n_jobs=-1).by_row
         assert any(client.run(lambda: "vqrmodels" in __import__("sys").modules).values())
     assert_array_equal(spread.bse, result.bootstrap(6, seed=1).bse)
+    assert_array_equal(held_out, folds().by_row)
 
 
 class Flaky:

@@ -1,6 +1,7 @@
 """Held-out scores, against scoringrules, closed forms, statsmodels and fits made by hand."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -196,6 +197,17 @@ def test_one_seed_gives_one_answer_for_any_n_jobs(data, backend):
     with joblib.parallel_config(backend=backend):
         pd.testing.assert_frame_equal(scores(seed=1, n_jobs=2), scores(seed=1))
     assert not scores(seed=2).equals(scores(seed=1))
+
+
+def test_scores_that_will_take_long_warn_before_they_start():
+    data = sample(100_000)
+    result = VQR.from_formula(FORMULA, data, grid=2).fit(cov_type="none")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", VQRWarning)
+        with pytest.raises(VQRWarning, match=r"100,000 held-out .* 80,000 fitted .* 27 minutes"):
+            cross_validate(FORMULA, data)
+        with pytest.raises(VQRWarning, match=r"20,000 held-out .* 100,000 fitted .* 7 minutes"):
+            result.evaluate(data[:20_000])
 
 
 def test_a_fold_that_cannot_be_fitted_is_named_with_its_cause(data):

@@ -1,4 +1,4 @@
-"""A rough count of a fit's work, to say at the start that it will be slow."""
+"""A rough count of the work of a fit or of its scores, to say at the start that it will be slow."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ _SLOW = 120.0  # seconds
 _FLOPS = 3e10  # a second, in a dense factorisation on one core
 _FACTORISATIONS = 45  # by the barrier and the backend together
 _SCORED = 5e9  # multiplications a second, in a sweep
+_MOVED = 1e7  # fitted rows' outcomes a second, that are moved to a held-out row and scored
 
 
 def forecast(n: int, space: Space, exact: bool) -> float:
@@ -42,8 +43,24 @@ def slow_fit_note(n: int, space: Space, exact: bool) -> str | None:
     remedies.append("use a coarser grid")
     if exact and forecast(n, space, False) < seconds / 3:
         remedies.append("fit with method='entropic'")
-    length = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:,.0f} hours"
     return (
-        f"This fit has {space.size:,} unknowns and {n:,} rows, and may take about {length}. "
+        f"This fit has {space.size:,} unknowns and {n:,} rows, and may take {_about(seconds)}. "
         f"To make it quicker: {'; or '.join(remedies)}."
     )
+
+
+def slow_scores_note(fitted: int, held_out: int, d: int) -> str | None:
+    """Likewise for scoring so many held-out rows, against fits to so many rows."""
+    if (seconds := fitted * held_out * d / _MOVED) < _SLOW:
+        return None
+    return (
+        f"Each of the {held_out:,} held-out rows is scored against all {fitted:,} fitted ones, "
+        f"which may take {_about(seconds)}. To make it quicker, hold out fewer rows: a few "
+        "thousand tell most models apart."
+    )
+
+
+def _about(seconds: float) -> str:
+    if seconds < 7200:
+        return f"about {seconds / 60:.0f} minutes"
+    return f"about {seconds / 3600:,.0f} hours"

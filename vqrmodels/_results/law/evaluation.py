@@ -15,6 +15,7 @@ from vqrmodels._data.selection import check_weights
 from vqrmodels._data.table import InputTable, as_table, has_names
 from vqrmodels._design import FittedRows
 from vqrmodels._errors import InputError, collected_warnings, warn
+from vqrmodels._fit.forecast import slow_scores_note
 from vqrmodels._fit.specification import Specification
 from vqrmodels._inference import means
 from vqrmodels._inference.dependence import Inference
@@ -22,6 +23,7 @@ from vqrmodels._inference.options import read_inference
 from vqrmodels._results import where
 from vqrmodels._results.fitted import Fitted
 from vqrmodels._results.law import scores
+from vqrmodels._results.law.donors import donors_of
 from vqrmodels._types import Array, ArrayLike, DataLike
 
 if TYPE_CHECKING:
@@ -75,6 +77,8 @@ class EvaluationMethods:
         assert rows.endog is not None
         given = where.weights_for(fitted, data, weights, rows.index)
         uniform = np.random.default_rng(0).random((len(given), fitted.grid.d + 1))
+        if note := slow_scores_note(len(donors_of(fitted).endog), *rows.endog.shape):
+            warn(note)
         found = scores.of_rows(fitted, rows.exog, rows.endog, spreads(rows.endog), uniform)
         table = as_table(data) if has_names(data) else InputTable({}, rows.index, False)
         if cov_type is None and cov_kwds is None:
