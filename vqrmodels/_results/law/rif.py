@@ -14,17 +14,20 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse, special
 
 from vqrmodels._design import Design
-from vqrmodels._formula.layout import Block
 from vqrmodels._numerics.least_squares import Projection, Regression
 from vqrmodels._numerics.matrices import group_codes, indicators
 from vqrmodels._numerics.orthonormal import whitening
 from vqrmodels._results.law.statistics import Mean, Statistic
 from vqrmodels._types import Array, Matrix
+
+if TYPE_CHECKING:
+    from vqrmodels._formula.layout import Block
 
 _LOGIT_STEPS = 12
 _MOST_LOG_ODDS = 15.0  # where the terms separate the groups, they would grow without end
