@@ -1,8 +1,11 @@
 """Held-out scores, against scoringrules, closed forms, statsmodels and fits made by hand."""
 
 import pickle
+import sys
 import warnings
+from unittest import mock
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import vqrmodels
 from vqrmodels import VQR, InputError, VQRWarning, cross_validate
@@ -34,11 +38,16 @@ def result(data):
     return VQR.from_formula(FORMULA, data, grid=3).fit()
 
 
+@pytest.fixture(scope="module")
+def rules():
+    with mock.patch.dict(sys.modules, numba=None):  # or its import compiles kernels for seconds
+        return pytest.importorskip("scoringrules")
+
+
 @settings(max_examples=3)
-@given(st.integers(0, 100))
-def test_the_scores_are_scoringrules_on_the_same_draws(seed):
+@given(seed=st.integers(0, 100))
+def test_the_scores_are_scoringrules_on_the_same_draws(rules, seed):
     """With a dummy for each cell, a row's law is its cell's own rows."""
-    rules = pytest.importorskip("scoringrules")
     data = sample(240, seed).assign(c=lambda rows: np.exp(rows["a"] + rows["x"]))
     fitted, new = data[:200], data[200:]
     found = VQR.from_formula("a + b + c ~ t", fitted, grid=2).fit().evaluate(new).by_row
@@ -46,11 +55,29 @@ def test_the_scores_are_scoringrules_on_the_same_draws(seed):
     draws = np.array([fitted.loc[fitted["t"] == t, list("abc")] for t in new["t"]])
     unit = y.std(axis=0)
     scaled = y / unit, draws / unit
-    assert_allclose(found["energy"], rules.es_ensemble(*scaled, backend="numpy"), atol=2e-3)
+    assert_allclose(found["energy"], rules.es_ensemble(*scaled, backend="numpy"))
     assert_allclose(found["variogram"], rules.vs_ensemble(*scaled, p=0.5, backend="numpy"))
     crps = rules.crps_ensemble(y, draws, 1, estimator="nrg", backend="numpy")
     assert_allclose(found.filter(like="crps"), crps)
     assert_allclose(found.filter(like="pit"), (draws < y[:, None]).mean(axis=1), atol=1e-12)
+
+
+@settings(max_examples=5)
+@given(seed=st.integers(0, 100))
+def test_sampled_pairs_move_a_difference_by_under_a_tenth_of_its_error(seed):
+    """The laws have too many points for all pairs. They are nearly equal, as t does nothing."""
+    data = sample(680, seed).assign(c=lambda rows: np.exp(rows["a"] + rows["x"]))
+    fitted, new = data[:640], data[640:]
+    scaled = data[list("abc")].to_numpy() / new[list("abc")].to_numpy().std(axis=0)
+    draws, y = scaled[:640], scaled[640:]
+
+    def energy(draws, y):
+        return cdist(y, draws).mean() - cdist(draws, draws).mean() / 2
+
+    exact = np.mean([energy(draws[t::2], y[t::2]) for t in (0, 1)]) - energy(draws, y)
+    fits = [VQR.from_formula(f"a + b + c ~ {terms}", fitted, grid=2).fit() for terms in "t1"]
+    found = (fits[0].evaluate(new) - fits[1].evaluate(new)).scores().loc["energy"]
+    assert abs(found["estimate"] - exact) < found["std_err"] / 10
 
 
 def test_normal_data_get_the_closed_forms():
@@ -186,15 +213,13 @@ def test_scikit_learns_splitters(data):
         cross_validate(FORMULA, data, cv=selection.KFold(2), groups="g")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("backend", ["threading", "loky"])
-def test_one_seed_gives_one_answer_for_any_n_jobs(data, backend):
-    import joblib
+def test_one_seed_gives_one_answer_for_any_n_jobs(data):
+    """The bootstrap's test on Dask also spreads folds over processes."""
 
     def scores(**options):
         return cross_validate(FORMULA, data, cv=2, grid=2, method="entropic", **options).by_row
 
-    with joblib.parallel_config(backend=backend):
+    with joblib.parallel_config(backend="threading"):
         pd.testing.assert_frame_equal(scores(seed=1, n_jobs=2), scores(seed=1))
     assert not scores(seed=2).equals(scores(seed=1))
 

@@ -6,9 +6,10 @@ With X and X' drawn from the law, and y observed,
     CRPS      = the same for one outcome, and
     variogram = the sum over a and b of (E|X_a - X_b|^(1/2) - |y_a - y_b|^(1/2))^2.
 
-All are sums over the law's points, and exact but for the energy score's E|X - X'|. That is twice
-the mean distance from the medians, less a *shortcut*, which no single far point can make large. The
-shortcut is known exactly for the taxicab distance, and a lattice of pairs gives their ratio.
+All are exact sums over the law's points, but for the energy score's E|X - X'| where they are many.
+That is twice the mean distance from the medians, less a *shortcut*, which no single far point can
+make large. The shortcut is known exactly for the taxicab distance, and a lattice of pairs gives
+their ratio.
 """
 
 from __future__ import annotations
@@ -22,7 +23,8 @@ from vqrmodels._results.law.donors import donors_of
 from vqrmodels._runtime.compiled import kernel, map_blocks
 from vqrmodels._types import Array, Matrix
 
-_LEAST_PAIRS = 4000
+_FEW_POINTS = 300  # for which a sum over all pairs costs little more than the lattice
+_LEAST_PAIRS = 20_000
 _ROWS = 32  # that a thread takes at a time
 
 
@@ -40,7 +42,7 @@ def of_rows(fitted: Fitted, exog: Matrix, endog: Array, unit: Array, uniform: Ar
     """
     donors = donors_of(fitted)
     # Two models' forecasts draw together as the rows grow, so the pairs must grow too.
-    lattice = donors.curve, *_fibonacci(max(donors.endog.size / 2, _LEAST_PAIRS))
+    lattice = donors.curve, *_fibonacci(max(donors.endog.size, _LEAST_PAIRS))
 
     def block(rows: slice) -> Array:
         found = np.full((rows.stop - rows.start, 2 + 2 * len(unit)), np.nan)
@@ -87,8 +89,11 @@ def _score(
         medians[a] = median / unit[a]
         own = _mean_distance(scaled[a : a + 1], weights, medians[a : a + 1])
         taxicab += 2 * own - difference / unit[a]
-    shortcut = taxicab * _shortcut_ratio(scaled, weights, medians, lattice, uniform[d])
-    distance = 2 * _mean_distance(scaled, weights, medians) - shortcut
+    if np.count_nonzero(weights) <= _FEW_POINTS:
+        distance = _distance_between_draws(scaled, weights)
+    else:
+        shortcut = taxicab * _shortcut_ratio(scaled, weights, medians, lattice, uniform[d])
+        distance = 2 * _mean_distance(scaled, weights, medians) - shortcut
     scores[0] = _mean_distance(scaled, weights, observed) - distance / 2
     scores[1] = 0.0
     for a in range(d):
@@ -125,6 +130,20 @@ def _mean_distance(points: Array, weights: Array, y: Array) -> float:
             squares[j] += (points[a, j] - y[a]) ** 2
     for j in range(len(weights)):
         total += weights[j] * np.sqrt(squares[j])
+    return total
+
+
+@kernel
+def _distance_between_draws(points: Array, weights: Array) -> float:
+    """E|X - X'|, summed over all pairs of the points that have any weight."""
+    held = np.flatnonzero(weights)
+    total = 0.0
+    for place, j in enumerate(held):
+        for k in held[:place]:
+            square = 0.0
+            for a in range(len(points)):
+                square += (points[a, j] - points[a, k]) ** 2
+            total += 2 * weights[j] * weights[k] * np.sqrt(square)
     return total
 
 
