@@ -10,6 +10,7 @@ from scipy import stats
 from vqrmodels import reference
 from vqrmodels._grid.base import Grid
 from vqrmodels._grid.build import build_grid
+from vqrmodels._grid.laws import DiscreteLaw
 from vqrmodels._runtime.limits import Size
 
 CLOUD = np.random.default_rng(0).normal(size=(60, 2)) * [1, 30]
@@ -80,3 +81,10 @@ def test_a_lattices_derivatives_are_its_differences_in_tails_and_on_knots_too(na
     rows = np.arange(len(z))
     assert found.values == pytest.approx(differenced.values, abs=1e-9)
     assert found.jacobians(rows) == pytest.approx(differenced.jacobians(rows), abs=1e-3)
+
+
+def test_a_margin_of_given_points_has_half_of_each_mass_below_it():
+    points = np.array([[0.0, 5], [1, 7], [3, 6], [3, 9]])
+    law = DiscreteLaw(points, np.full(4, 0.25), np.array([-1.0, 4]), np.array([4.0, 10]))
+    found = [law.marginal_quantile(0, level) for level in (0.1, 0.25, 0.375, 0.75, 0.8)]
+    assert found == pytest.approx([-1, 0.5, 1, 3, 4])

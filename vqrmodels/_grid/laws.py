@@ -196,6 +196,10 @@ class DiscreteLaw(ReferenceLaw):
         axes = zip(u.T, self.points.T, strict=True)
         return np.column_stack([np.interp(at, *_midpoint_cdf(on, self.mass)) for at, on in axes])
 
+    def marginal_quantile(self, axis: int, probability: float) -> float:
+        values, levels = _midpoint_cdf(self.points[:, axis], self.mass)
+        return float(np.interp(probability, levels, values, self.lower[axis], self.upper[axis]))
+
     def radius(self, u: Array) -> Array:
         return np.linalg.norm((u - self.centre) @ self._whiten, axis=1)
 
