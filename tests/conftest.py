@@ -35,8 +35,9 @@ def ctrl_c_is_heard():
 
 
 def pytest_collection_finish():
-    """Spare every later collection of garbage a scan of all that was imported."""
+    """Collect garbage less often, and spare each collection a scan of all that was imported."""
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -1,4 +1,4 @@
-"""The docs' code and the examples run, and the docs tell the truth about the package."""
+"""The docs hold together. `python -m docs.site` runs their code, and checks what they show."""
 
 import re
 
@@ -6,27 +6,11 @@ import pytest
 
 import vqrmodels
 from docs.site import api, pages, sources
-from docs.site.pages import EXAMPLES, PAGES, ROOT
+from docs.site.pages import PAGES, ROOT
 
 
 def name_of(path):
     return path.name
-
-
-def cells_of(page):
-    return pages.cells(page.read_text("utf-8"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(cells_of, PAGES)), ids=name_of)
-def test_a_pages_code_runs_and_gives_what_it_shows(page):
-    for cell, output in zip(cells_of(page), pages.run_page(page), strict=True):
-        advice = f"Run `python -m docs.site --refresh`. The block now prints:\n{output.printed}"
-        assert pages.is_current(cell, output), advice
-        assert len(cell.images) <= len(output.figures)
-        if page.name == "tutorial.md":  # it shows everything, even to a reader of the repository
-            assert bool(cell.shown) == bool(output.printed)
-            assert len(cell.images) == len(output.figures)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)
@@ -44,7 +28,19 @@ def test_a_page_that_is_out_of_date_is_noticed(tmp_path):
         "```py\nnot run\n```\n\n"
         "```python\nprint(x + 1)\n```\n\n```text\n4\n```\n"
     )
-    assert list(map(pages.is_current, cells_of(page), pages.run_page(page))) == [True, False]
+    assert pages.faults(page, pages.run_page(page)) == [
+        "page.md, block 2, does not show what it prints:\n3\n"
+    ]
+
+
+def test_the_tutorial_must_show_every_result(tmp_path):
+    text = "```python\nprint(2)\n```\n\n```python\nx = 2\n```\n\n![None](images/none.png)\n"
+    for name, count in [("page.md", 1), ("tutorial.md", 2)]:
+        page = tmp_path / name
+        page.write_text(text)
+        found = pages.faults(page, pages.run_page(page))
+        assert len(found) == count
+        assert found[-1] == f"{name}, block 2, has 1 images for 0 figures."
 
 
 def test_a_result_has_the_warnings_and_the_figures(tmp_path):
@@ -105,32 +101,3 @@ def test_the_site_links_a_name_to_its_own_classs_docstring():
 
 def test_the_citation_names_this_release():
     assert f"\nversion: {vqrmodels.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
-
-
-# Words that each example prints, and the least number of figures that it saves.
-EXPECTED = {
-    "decomposition.py": ("composition", 2),
-    "engel.py": ("substitutes", 2),
-    "five_goods.py": ("substitutes", 2),
-    "fixed_effects.py": ("restriction", 2),
-    "engel_instruments.py": ("Elasticities", 0),
-    "growth_at_risk.py": ("HAC", 3),
-    "learned_regions.py": ("coverage", 1),
-    "household_budgets.py": ("complements", 0),
-    "paper_table.py": (r"\begin{tabular}", 0),
-    "prediction_regions.py": ("90%", 1),
-    "switching_backends.py": ("glpk", 0),
-    "treatment_effects.py": ("estimate", 1),
-    "zeros.py": ("participation", 1),
-}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", EXAMPLES, ids=name_of)
-def test_an_example(path):
-    if not pages.can_run(path):
-        pytest.skip(f"Its data are not at {pages.OUTSIDE_DATA[path.name]}")
-    words, pictures = EXPECTED[path.name]
-    output = pages.run_example(path)
-    assert words in output.printed
-    assert len(output.figures) >= pictures

@@ -183,5 +183,5 @@ def test_what_is_allowed_goes_one_way():
 @pytest.mark.slow
 def test_importing_loads_no_plotting_or_solver_code():
     heavy = {"matplotlib", "pyomo", "highspy", "sklearn"}
-    code = f"import sys, vqrmodels; print({heavy} & set(sys.modules))"
+    code = f"import sys, vqrmodels, vqrmodels.graphics; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

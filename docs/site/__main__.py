@@ -1,4 +1,4 @@
-"""Run the manual's pages and the examples, and build the site in build/docs/html."""
+"""Run and check the manual's pages and the examples, and build the site in build/docs/html."""
 
 import argparse
 import dataclasses
@@ -36,6 +36,10 @@ def main() -> int:
     if options.refresh:
         refresh(outputs)
         return 0
+    faults = [fault for page in pages.PAGES for fault in pages.faults(page, outputs[page])]
+    if faults:
+        print(*faults, "Run `python -m docs.site --refresh`, or mend the pages.", sep="\n")
+        return 1
     return build(outputs)
 
 

@@ -1,4 +1,4 @@
-"""Runs the code in the manual's pages and in the examples, for the tests and for the site.
+"""Runs the code in the manual's pages and in the examples, and checks what the pages show.
 
 A page's ``python`` blocks run in order, in one namespace. A ``py`` block is only shown. What comes
 directly after a ``python`` block is its result: a ``text`` block with what it prints, and then an
@@ -110,6 +110,24 @@ def run_example(example: Path) -> Output:
         saved = sorted(folder.glob("*.png"))
         figures = {f"examples/{path.name}": path.read_bytes() for path in saved}
     return Output(_trimmed(stream.getvalue()), figures)
+
+
+def faults(page: Path, outputs: list[Output]) -> list[str]:
+    """Where a page does not show what its code gives."""
+    # The tutorial shows every result, even to a reader of the repository.
+    shows_all = page.name == "tutorial.md"
+    found = []
+    results = zip(cells(page.read_text("utf-8")), outputs, strict=True)
+    for number, (cell, output) in enumerate(results, 1):
+        place = f"{page.name}, block {number},"
+        if not is_current(cell, output) or (shows_all and output.printed and not cell.shown):
+            found.append(f"{place} does not show what it prints:\n{output.printed}")
+        unshown = len(output.figures) - len(cell.images)
+        if unshown < 0 or (shows_all and unshown):
+            found.append(
+                f"{place} has {len(cell.images)} images for {len(output.figures)} figures."
+            )
+    return found
 
 
 def is_current(cell: Cell, output: Output) -> bool:

@@ -1,7 +1,6 @@
 """The pictures draw the results' own numbers, under the user's names."""
 
 import io
-import subprocess
 import sys
 
 import matplotlib.pyplot as plt
@@ -91,10 +90,7 @@ def test_more_than_two_outcomes_need_a_pair():
     assert ax.get_xlabel() == "rank of y3"
 
 
-@pytest.mark.slow
-def test_matplotlib_is_imported_on_use(results, monkeypatch):
-    code = "import sys, vqrmodels.graphics; print('matplotlib' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+def test_without_matplotlib_the_advice_is_to_install_it(results, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(MissingExtraError, match="pip install"):
         graphics.plot_ranks(results)

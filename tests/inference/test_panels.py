@@ -28,7 +28,9 @@ def test_wald_statistics_have_their_mean_with_three_rows_a_group():
         sample = designs.with_effects(3, fit=designs.by("g"))(
             np.random.default_rng(seed), 450, 1, 0
         )
-        test = sample.fitted(grid=10).test_no_effect("z2")
+        result = sample.fitted(grid=10)
+        result.remove_data()  # which leaves the Wald form
+        test = result.test_no_effect("z2")
         ratios.append(test.statistic / test.df)
     assert np.mean(ratios) == pytest.approx(1, abs=0.3)
 

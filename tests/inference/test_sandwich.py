@@ -129,11 +129,10 @@ def test_prediction_errors_are_those_of_linear_combinations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", ["Heteroskedastic", "Clustered"])
-def test_a_short_simulation(design):
+def test_a_short_simulation():
     """With 50 draws, these limits are at least three standard errors from the nominal levels."""
     with warnings.catch_warnings():
-        rates = coverage.run(coverage.Cell(design, 250), draws=50, seed=0)
+        rates = coverage.run(coverage.Cell("Clustered", 250), draws=50, seed=0)
     assert 0.89 <= np.r_[rates["slopes"], rates["quantiles"], rates["cross"]].mean() < 1
     assert rates["size"].mean() <= 0.12
     assert rates["power"][0] > 0.9

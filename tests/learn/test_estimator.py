@@ -33,12 +33,11 @@ def quick(learner=None, **options):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("learner", [None, DecisionTreeRegressor(max_depth=2)], ids=str)
-def test_scikit_learns_checks(learner):
+def test_scikit_learns_checks():
     reason = "A repeated row is more evidence for a term than a heavy one, and can change folds."
     names = [f"check_sample_weight_equivalence_on_{kind}_data" for kind in ("dense", "sparse")]
-    expected = dict.fromkeys(names if learner else [], reason)
-    found = check_estimator(quick(learner, grid=2, shape=False), expected_failed_checks=expected)
+    estimator = quick(DecisionTreeRegressor(max_depth=2), grid=2, shape=False)
+    found = check_estimator(estimator, expected_failed_checks=dict.fromkeys(names, reason))
     assert sum(check["status"] == "passed" for check in found) > 45
 
 

@@ -1,6 +1,6 @@
 """The many kinds of learner, container and splitter that scikit-learn's users bring."""
 
-import subprocess
+import importlib
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -328,8 +328,8 @@ def test_shares_are_said_to_sum_to_their_own_total(learner, parts, total):
     assert f"sum to a constant ({total})" in message
 
 
-@pytest.mark.slow
-def test_without_scikit_learn_the_advice_names_its_distribution():
-    code = "import sys; sys.modules['sklearn'] = None; import vqrmodels.learn"
-    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert 'pip install "scikit-learn"' in error
+def test_without_scikit_learn_the_advice_names_its_distribution(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    monkeypatch.delitem(sys.modules, "vqrmodels.learn")
+    with pytest.raises(ImportError, match='pip install "scikit-learn"'):
+        importlib.import_module("vqrmodels.learn")

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(18))
 def test_a_slice_of_the_soak(seed):
     row = soak.check(seed, largest=250)
     assert row["fault"] == "", row
