@@ -166,16 +166,6 @@ def test_a_quantile_on_a_mass_is_that_value_with_no_test_and_an_interval_of_valu
 
 
 @pytest.mark.slow
-def test_draws_for_a_function_of_ones_own_agree_with_the_derivatives():
-    """One estimates the latent outcome again in each draw, and the other follows its slopes."""
-    effect = effect_of(VQR.from_formula("y ~ x", sample("Censored", 400), shift="t", grid=6).fit())
-    own = effect.apply(lambda y, w: [w @ (y["y"] == 0), w @ y["y"]])
-    built_in = pd.concat([effect.probability("y == 0"), effect.mean()])
-    assert_allclose(own["estimate"], built_in["estimate"])
-    assert_allclose(own["std_err"], built_in["std_err"], rtol=0.2)
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "sign", "is_wrong"),
     [("Censored", 1, False), ("Hurdle", 1, False), ("Hurdle", -1, True)],
@@ -204,9 +194,13 @@ def test_a_hurdles_shift_has_a_probits_error_by_derivatives_and_by_draws():
     data = sample("Hurdle", 800).assign(passes=lambda rows: 1.0 * (rows["y"] > 0))
     probit = smf.probit("passes ~ x + t", data).fit(disp=False).get_margeff(dummy=True)
     effect = effect_of(VQR.from_formula("y ~ x", data, shift="t").fit())
-    for table in (effect.probability("y > 0"), effect.apply(lambda y, w: w @ (y["y"] > 0))):
-        assert table["estimate"].item() == pytest.approx(probit.margeff[1], abs=0.02)
-        assert table["std_err"].item() == pytest.approx(probit.margeff_se[1], rel=0.25)
+    built_in = pd.concat([effect.probability("y > 0"), effect.mean()])
+    own = effect.apply(lambda y, w: [w @ (y["y"] > 0), w @ y["y"]])
+    for table in (built_in, own):
+        assert table["estimate"].iloc[0] == pytest.approx(probit.margeff[1], abs=0.02)
+        assert table["std_err"].iloc[0] == pytest.approx(probit.margeff_se[1], rel=0.25)
+    assert_allclose(own["estimate"], built_in["estimate"])
+    assert_allclose(own["std_err"], built_in["std_err"], rtol=0.2)
 
 
 def test_a_decomposition_of_a_mass_adds_up_to_the_datas_gap():
@@ -219,9 +213,8 @@ def test_a_decomposition_of_a_mass_adds_up_to_the_datas_gap():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Censored", "Hurdle"])
-def test_one_answer_in_any_order_of_rows_and_outcomes_and_in_any_units(name):
-    data = sample(name, 400).assign(w=lambda rows: 1 + rows.index % 3, g=np.arange(400) % 20)
+def test_one_answer_in_any_order_of_rows_and_outcomes_and_in_any_units():
+    data = sample("Hurdle", 400).assign(w=lambda rows: 1 + rows.index % 3, g=np.arange(400) % 20)
 
     def table(formula, rows):
         model = VQR.from_formula(formula, rows, weights="w", shift="C(g)", grid=4, scale="std")

@@ -45,7 +45,9 @@ U = [0.2, 0.7]
 
 
 def quick(learner=None, **options):
-    return VQRRegressor(learner, **{"cv": 3, "grid": 4, "random_state": 0} | options)
+    """With no search for the degree, which test_estimator.py covers."""
+    defaults = {"cv": 3, "grid": 4, "degree": None, "random_state": 0}
+    return VQRRegressor(learner, **defaults | options)
 
 
 @pytest.fixture(scope="module")

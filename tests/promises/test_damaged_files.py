@@ -111,8 +111,11 @@ def files():
 def test_all_damage_to_a_new_file_is_refused(files, name):
     members = files[name]
     assert load(file_of(members)).nobs == 60
+    sections = json.loads(members[HEADER])["sections"]
+    if name == "two-way":
+        del sections["design"], sections["facts"]  # which are those of "cells"
     opened = []
-    for place, copy in damaged_copies(members, json.loads(members[HEADER])["sections"]):
+    for place, copy in damaged_copies(members, sections):
         try:
             load(file_of(copy))
         except InputError:
