@@ -44,6 +44,25 @@ def test_a_rare_event_is_scaled_by_its_own_spread(data):
     assert VQR.from_formula("a + rare ~ x", data).scale["rare"] == pytest.approx(0.196, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome 'wage' is an exact")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("every", [3, 6, 12, 50])
+def test_a_wage_that_seldom_changes_is_scaled_by_its_changes(data, every, dtype):
+    wage = 1.03 * data["x"] + 0.2 * data["b"] * (data.index % every == 0)
+    data = data.assign(wage=wage, a=100 * data["a"]).astype(dtype)
+    spread = smf.ols("wage ~ x", data).fit().resid.std()
+    # A few of the largest changes may pass for outliers.
+    assert 0.5 < VQR.from_formula("a + wage ~ x", data).scale["wage"] / spread < 1.1
+
+
+@pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
+@pytest.mark.parametrize(("every", "most"), [(100, 1.1), (10, 1.8)])
+def test_gross_errors_hardly_change_the_scale(data, every, most):
+    """Given x, b has the spread 1. Its own is the root of 2, which many errors raise it to."""
+    data = data.assign(a=100 * data["a"], b=data["b"].mask(data.index % every == 0, 1e9))
+    assert 0.9 < VQR.from_formula("a + b ~ x", data).scale["b"] < most
+
+
 def test_budgets_keep_the_papers_unscaled_ranks(engel):
     assert (VQR.from_formula("food + domestic ~ income", engel).scale == 1).all()
     budgets = datasets.load_uk_budgets()

@@ -6,7 +6,12 @@ from vqrmodels._design.cells import Cells, covariates_of_effects
 from vqrmodels._design.design import Design, DesignRows, Point
 from vqrmodels._design.effects import RowEffect
 from vqrmodels._design.instruments import with_instruments
-from vqrmodels._design.outcomes import residual_spreads, typical_residuals, warn_about_outcomes
+from vqrmodels._design.outcomes import (
+    residual_spreads,
+    residual_summary,
+    typical_residuals,
+    warn_about_outcomes,
+)
 from vqrmodels._design.sample import FittedRows
 from vqrmodels._formula.fixed_effects import unidentified
 from vqrmodels._formula.scope import caller_namespace
@@ -24,6 +29,7 @@ __all__ = [
     "from_arrays",
     "from_formula",
     "residual_spreads",
+    "residual_summary",
     "typical_residuals",
     "unidentified",
     "warn_about_outcomes",

@@ -38,6 +38,7 @@ class Bulk:
     columns : the dense columns' positions in the design.
     endog, residuals : (rows, d), in the outcomes' units.
     far : the positions in the sample of the rows left out.
+    far_residuals : theirs.
     """
 
     span: Span
@@ -45,6 +46,7 @@ class Bulk:
     endog: Array
     residuals: Array
     far: Array
+    far_residuals: Array
 
     @classmethod
     def of(cls, regressors: GroupedRows, sample: FittedRows) -> Bulk:
@@ -68,7 +70,9 @@ class Bulk:
                 break
             far = again
         kept = ~far if far.any() else slice(None)
-        return cls(span, regressors.columns, endog[kept], residuals[kept], rows[far])
+        return cls(
+            span, regressors.columns, endog[kept], residuals[kept], rows[far], residuals[far]
+        )
 
     def summary(self) -> ResidualSummary:
         """What the warnings about outcomes rest on."""
@@ -78,7 +82,12 @@ class Bulk:
         sums = (endog / unit).sum(axis=1)
         steady = sums.std() <= _ROUNDED_SUM * 2**0.5 * (endog / unit).std(axis=0).min()
         total = float(sums.mean() * unit) if steady else None
-        return ResidualSummary(spreads, self.span.residuals(len(self.columns)), total)
+        root = self.span.residuals(len(self.columns))
+        far_share = len(self.far) / (len(self.far) + len(self.endog))
+        whole = spreads
+        if far_share:
+            whole = _root_mean_squares(np.vstack([self.residuals, self.far_residuals]))
+        return ResidualSummary(spreads, root, total, far_share, whole)
 
 
 def _far_out(values: Array, rounding: Array, most: float) -> Array:
@@ -126,10 +135,18 @@ def typical_residuals(sample: FittedRows, design: Design) -> tuple[Array, Array]
     return residuals - dense @ slopes, weights
 
 
+def residual_summary(sample: FittedRows, design: Design) -> ResidualSummary:
+    """What `check_outcomes` found, or would find."""
+    if sample.residuals is not None:
+        return sample.residuals
+    regressors = GroupedRows.of(sample.exog, design.state.layout)
+    return Bulk.of(regressors.take(sample.counted), sample).summary()
+
+
 def residual_spreads(sample: FittedRows, design: Design) -> Array:
     """The standard deviations of `typical_residuals`."""
-    if sample.weights is None and sample.residuals is not None:
-        return sample.residuals.spreads.copy()
+    if sample.weights is None:
+        return residual_summary(sample, design).spreads.copy()
     return _root_mean_squares(*typical_residuals(sample, design))
 
 
@@ -202,10 +219,7 @@ def warn_about_outcomes(
     """
     if len(design.outcomes) < 2:
         return
-    found = sample.residuals
-    if found is None:
-        regressors = GroupedRows.of(sample.exog, design.state.layout)
-        found = Bulk.of(regressors.take(sample.counted), sample).summary()
+    found = residual_summary(sample, design)
     if rule != "auto" and not (rule == "std" and _warn_inflated(sample, design.outcomes, scale)):
         ratio = _SCALE_RATIO_SCATTERED if scattered else _SCALE_RATIO
         _warn_unequal(found.spreads, design.outcomes, scale, ratio)

@@ -32,11 +32,15 @@ class ResidualSummary:
     spreads : (d,) the residuals' standard deviations; zero for an outcome that has none.
     root : a matrix whose Gram matrix is the residuals' covariance, up to each outcome's units.
     total : the mean of the outcomes' sum if that hardly varies, else None.
+    far_share : the share of the rows that are far out.
+    whole_spreads : (d,) the residuals' root mean squares, with those rows counted too.
     """
 
     spreads: Array
     root: Array
     total: float | None
+    far_share: float
+    whole_spreads: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from vqrmodels import _options
-from vqrmodels._design import Design, FittedRows, residual_spreads
+from vqrmodels._design import Design, FittedRows, residual_spreads, residual_summary
 from vqrmodels._errors import InputError, check_choice
 from vqrmodels._numerics.robust import trimmed_spread
 from vqrmodels._types import Array
@@ -15,6 +15,8 @@ from vqrmodels._types import Array
 # The ratio of two outcomes' spreads past which "auto" scales them. `benchmarks.units` shows what
 # it costs not to. Spending on different goods, as in Engel's budgets, stays below it.
 _UNLIKE = 5.0
+_MOST_OUTLIERS = 0.05  # of the rows
+_ROUNDING = 1e-5  # of a spread. Data are often stored in single precision
 
 
 def resolve_scale(scale: Any, sample: FittedRows, design: Design) -> Array:
@@ -51,11 +53,14 @@ def _automatic(sample: FittedRows, design: Design) -> Array:
     if len(ones) == 1:
         return ones
     spreads = residual_spreads(sample, design)
-    for j, y in enumerate(sample.endog.T):
-        # Where most values tie, the others may all have been left out of the residuals as far.
-        some = y[sample.counted]
-        if not spreads[j] > 0 or np.mean(some == np.median(some)) > 0.5:
-            spreads[j] = _robust(y, sample.weights)
+    found = residual_summary(sample, design)
+    if found.far_share:
+        # Most rows can lie on one plane, as where an outcome is mostly zero or a wage seldom
+        # changes. The far rows then hold its variation. They count, up to the outcome's own spread.
+        own = [_robust(y, sample.weights) for y in sample.endog.T]
+        whole = np.fmin(found.whole_spreads, own)
+        far_rows_count = (found.far_share > _MOST_OUTLIERS) | (spreads <= _ROUNDING * whole)
+        spreads = np.maximum(spreads, whole * far_rows_count)
     return spreads if spreads.max() > _UNLIKE * spreads.min() else ones
 
 
