@@ -127,3 +127,18 @@ def test_ranks_keep_to_units_and_the_order_of_rows(seed, unit):
         return VQR.from_formula("y1 + y2 ~ x", data).fit(cov_type="none").ranks().sort_index()
 
     assert_allclose(ranks((d * unit)[::-1]), ranks(d), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
+def test_rows_that_leave_a_plane_are_no_outliers_if_they_are_many():
+    """Five in six prices change only by rounding. The others must set the smoothing's width."""
+    rng = np.random.default_rng(0)
+    before = 10 * rng.normal(size=600)
+    changes = rng.normal(size=(600, 2)) * np.where(np.arange(600) % 6, 1e-4, 1.0)[:, None]
+    model = VQR(before[:, None] + changes, np.c_[np.ones(600), before], grid=10)
+    clean = VQR(rng.normal(size=(600, 2)), model.exog, grid=10)
+    found, usual = (each.fit(method="entropic", cov_type="none") for each in (model, clean))
+    assert found.epsilon > usual.epsilon / 20
+    value, _ = whole_lp.solve(model.endog[:150], model.exog[:150], found.grid.to_numpy())
+    exact = VQR(model.endog[:150], model.exog[:150], grid=10).fit(cov_type="none")
+    assert exact.objective == pytest.approx(value, rel=1e-9)

@@ -9,13 +9,12 @@ import numpy as np
 from vqrmodels import _options
 from vqrmodels._design import Design, FittedRows, residual_spreads, residual_summary
 from vqrmodels._errors import InputError, check_choice
-from vqrmodels._numerics.robust import trimmed_spread
+from vqrmodels._numerics.robust import MOST_OUTLIERS, trimmed_spread
 from vqrmodels._types import Array
 
 # The ratio of two outcomes' spreads past which "auto" scales them. `benchmarks.units` shows what
 # it costs not to. Spending on different goods, as in Engel's budgets, stays below it.
 _UNLIKE = 5.0
-_MOST_OUTLIERS = 0.05  # of the rows
 _ROUNDING = 1e-5  # of a spread. Data are often stored in single precision
 
 
@@ -59,7 +58,7 @@ def _automatic(sample: FittedRows, design: Design) -> Array:
         # changes. The far rows then hold its variation. They count, up to the outcome's own spread.
         own = [_robust(y, sample.weights) for y in sample.endog.T]
         whole = np.fmin(found.whole_spreads, own)
-        far_rows_count = (found.far_share > _MOST_OUTLIERS) | (spreads <= _ROUNDING * whole)
+        far_rows_count = (found.far_share > MOST_OUTLIERS) | (spreads <= _ROUNDING * whole)
         spreads = np.maximum(spreads, whole * far_rows_count)
     return spreads if spreads.max() > _UNLIKE * spreads.min() else ones
 

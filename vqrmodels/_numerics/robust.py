@@ -30,6 +30,8 @@ to do so, which tails that are merely heavy do not need."""
 WARNING_FENCE = 50.0
 """The user is told of values beyond. Skewed data, such as incomes, have true values at the other
 fences; one out here is more likely a mistake, or a code for a missing value."""
+MOST_OUTLIERS = 0.05
+"""If a greater share of the rows is beyond a fence, they may be a part of the distribution."""
 
 _NORMAL_MAD = 0.6744897501960817  # the median of |z|, for a standard normal z
 _NORMAL_UPPER_QUARTILE = 1.1503  # of |z|

@@ -14,7 +14,7 @@ import pandas as pd
 from vqrmodels._numerics.chunks import evenly_spaced
 from vqrmodels._numerics.least_squares import Regression
 from vqrmodels._numerics.quantiles import weighted_median
-from vqrmodels._numerics.robust import TREND_FENCE, mad_spread
+from vqrmodels._numerics.robust import MOST_OUTLIERS, TREND_FENCE, mad_spread
 from vqrmodels._runtime.monitor import Monitor
 from vqrmodels._types import Array
 
@@ -55,7 +55,7 @@ def find_trend(
         # A fit can pass through as many rows as it has coefficients, so those say nothing.
         level = min(0.5 + len(coefficients) / (2 * len(y) + 2), 0.9)
         pilot, far = _huber(regression, y, share, level, monitor)
-        if 0 < share @ far < _MOST_FAR:
+        if _are_outliers(far, y, share, least_squares_scale):
             y[far] = pilot[far]
             faint = share * np.where(far, _FAINT, 1.0)
             coefficients = regression.fit(y, faint, refinements=2, ignored=far)
@@ -66,6 +66,19 @@ def find_trend(
                 unit = spread
     coefficients[0] += centre
     return Trend(coefficients, unit, least_squares_scale)
+
+
+def _are_outliers(far: Array, y: Array, share: Array, least_squares_scale: float) -> bool:
+    """Whether the `far` rows are few, or else large beside the other rows' outcomes.
+
+    Many rows of the usual size are far only because the others fit almost exactly. They fill cells
+    of the grid, so a unit that left them out would make every smoothing far too narrow for them.
+    """
+    far_share = share @ far
+    if not 0 < far_share < _MOST_FAR:
+        return False
+    is_large = least_squares_scale >= _root_mean_square(y[~far], share[~far])
+    return bool(far_share <= MOST_OUTLIERS or is_large)
 
 
 def _has_tail(values: Array, weights: Array) -> bool:
