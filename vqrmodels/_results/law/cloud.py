@@ -168,6 +168,8 @@ class Cloud:
     def _column(
         self, k: int, values: list[Array], recordings: dict[int, Recording] | None = None
     ) -> Array:
+        if k in self.donors.tails:
+            values = [*values[:k], self.donors.tails[k].shortened(values[k]), *values[k + 1 :]]
         recorded = self.donors.untied.recorded(k, values, recordings)
         return recorded if self.law.bounds is None else np.clip(recorded, *self.law.bounds[:, k])
 

@@ -30,12 +30,14 @@ from vqrmodels._numerics import normal
 from vqrmodels._numerics.chunks import chunk_length
 from vqrmodels._numerics.least_squares import Projection, Regression
 from vqrmodels._numerics.matrices import dense
+from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._results.fitted import Fitted, once_per_fit
 from vqrmodels._results.law.curve import along_a_curve, row_keys
 from vqrmodels._results.law.pairing import as_a_lattice
 from vqrmodels._results.law.population import Population
 from vqrmodels._results.law.sampling import Sampling, Survey
 from vqrmodels._results.law.short_groups import ShortGroups
+from vqrmodels._results.law.tails import Tails
 from vqrmodels._results.law.untied import Untied
 from vqrmodels._results.notes.extrapolation import resolved_range
 from vqrmodels._runtime.compiled import kernel, map_blocks
@@ -43,6 +45,8 @@ from vqrmodels._runtime.memory import reserve
 from vqrmodels._types import Array, Matrix
 
 _LEAST_SPREAD = 0.25  # of the mean row's
+_SPREAD_MARGIN = 1.5  # how many times a row's spread may be below that of the lowest tenth
+_FAR_RESIDUAL = 10.0  # usual ones
 _MOST_PULL = 0.25
 _ROUNDING = 1e-7  # of the usual residual. A smaller move is none, so that a row keeps its values
 # A row is far out past this share of a column's range, or this multiple of the highest leverage.
@@ -98,6 +102,8 @@ class Donors:
         residuals = endog - centres
         self.unit = np.quantile(np.abs(residuals), 0.68, axis=0)
         self.unit[:d] = np.maximum(self.unit[:d], 1e-3 * fitted.outcome_unit)
+        fitted_spreads = self.untied.split(data.exog)[0] @ self._spread_slopes
+        self._least_spreads = _least_spreads(fitted_spreads, residuals / self.unit, data.weights)
         order = np.argsort(row_keys(data.exog, endog, data.weights[:, None]), kind="stable")
         # A pair's value follows its donor's residuals, and its weight the donor's centre.
         both = np.hstack([residuals, centres])[order].T
@@ -148,7 +154,9 @@ class Donors:
         self._shares /= self._shares.sum()
         self._to_balanced = np.linalg.inv((x.T * self._shares) @ self._over_spread(x))
         self._mean_slopes = np.tensordot(np.bincount(which, shares), table, 1)
-        self._mean_rest = shares @ np.clip(rest, -10 * self.unit, 10 * self.unit)
+        self._mean_rest = shares @ np.clip(
+            rest, -_FAR_RESIDUAL * self.unit, _FAR_RESIDUAL * self.unit
+        )
         self._slopes_at_ranks = table - self._mean_slopes
         self._which_rank = which
         # A pull moves a quantile by (u - 1/2) / density, which in a tail exceeds its distance.
@@ -158,7 +166,7 @@ class Donors:
         self._rest = rest - self._mean_rest
 
     def _spreads(self, x: Array) -> Array:
-        return np.maximum(x @ self._spread_slopes, _LEAST_SPREAD)
+        return np.maximum(x @ self._spread_slopes, self._least_spreads)
 
     def _over_spread(self, x: Array) -> Array:
         """The terms over each row's mean spread. As that is linear, they still span a constant."""
@@ -246,6 +254,17 @@ class Donors:
         for _ in map_blocks(move, len(partners), chunk_length(partners.shape[1], in_cache=True)):
             pass
         return values
+
+    @cached_property
+    def tails(self) -> dict[int, Tails]:
+        """For each outcome that is latent."""
+        rows = self.rows
+        latent = self.untied.latent
+        columns = self.endog, rows.centres, rows.spreads
+        return {
+            k: Tails.of(*(each[:, k] for each in columns), rows.shares, self.unit[k])
+            for k in ([] if latent is None else latent.outcomes)
+        }
 
     @cached_property
     def curve(self) -> Array:
@@ -344,6 +363,20 @@ def _slopes(fitted: Fitted, columns: int) -> tuple[Array, Array]:
     is_flat = slopes[0] <= 1e-9 * fitted.solution.coordinates.unit
     slopes[:, is_flat] = np.eye(len(slopes), 1)
     return table, slopes / slopes[0]
+
+
+def _least_spreads(spreads: Array, residuals: Array, weights: Array) -> Array:
+    """A floor for each column's fitted spreads, from the residuals of the rows that have the least.
+
+    A spread that is linear in the terms can vanish where the residuals are large, as when they grow
+    towards both ends of a covariate. Those would be magnified as they are moved.
+    """
+    floors = []
+    for own, sizes in zip(spreads.T, np.minimum(np.abs(residuals), _FAR_RESIDUAL).T, strict=True):
+        is_low = own <= weighted_quantile(own, weights, 0.1) + 1e-9
+        among_low = np.average(sizes, weights=weights * is_low)
+        floors.append(among_low / max(np.average(sizes, weights=weights), 1e-300))
+    return np.clip(np.array(floors) / _SPREAD_MARGIN, _LEAST_SPREAD, 1.0)
 
 
 @kernel

@@ -35,6 +35,9 @@ MOST_ROUNDS = 50
 _SETTLED = 0.01  # standard errors: the change in the regression below which the rounds stop
 _SPACING = 0.2  # of the mesh on which the latent outcome's distribution is tabulated
 _MOST_MEAN = 100.0  # where covariates separate the values, the means would grow without end
+# Of the variance given the terms. The other outcomes may explain it all, as a wage does its log.
+# Each would then follow the others alone, and their common scale would drift.
+_LEAST_NOISE = 0.1
 _UNSEEN = 1e-6  # of its weight, which a row keeps where its outcome is not seen
 _POINT = 1e-6  # a narrower interval counts as one
 _TAIL = 7.0  # standard deviations of the noise
@@ -235,8 +238,10 @@ class Latent:
             expected = means + mean
             variance = shares @ (square - mean**2)
         slopes = to_slopes @ expected
-        residuals = terms.net(expected[:, None])[:, 0] - others @ slopes
-        spread = np.sqrt(variance + shares @ residuals**2 / (1 - self._absorbed[k]) + 1e-12)
+        given_terms = terms.net(expected[:, None])[:, 0]
+        residuals = given_terms - others @ slopes
+        variance += shares @ residuals**2 / (1 - self._absorbed[k])
+        spread = np.sqrt(max(variance, _LEAST_NOISE * shares @ given_terms**2) + 1e-12)
         self._on_others[k] = others, slopes / spread
         means = (expected - residuals - shares @ expected) / spread
         return np.clip(means, -_MOST_MEAN, _MOST_MEAN)

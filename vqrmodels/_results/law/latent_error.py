@@ -16,6 +16,7 @@ from vqrmodels._numerics.matrices import indicators
 from vqrmodels._results.law.latent import MOST_ROUNDS, Latent
 from vqrmodels._types import Array
 
+_FIRST_ROUNDS = 4  # in which an influence may still grow, as it reaches other outcomes
 _NEGLIGIBLE = 1e-3  # of the influence so far
 
 
@@ -94,7 +95,8 @@ def influence_of(
         by_mean, through_ends = error.through_places(by_place[k])
         pending[k] = by_mean, by_node[k] + through_ends
     total = np.zeros(by_mean.shape)
-    for _ in range(MOST_ROUNDS):
+    before = np.zeros(total.shape[1])
+    for number in range(MOST_ROUNDS):
         added = np.zeros(total.shape)
         for k, error in errors.items():
             influence, by_mean, of_nodes, by_other = error.round(*pending[k])
@@ -104,7 +106,12 @@ def influence_of(
                 if other in errors:
                     more = errors[other].through_places(slopes)
                     pending[other] = pending[other][0] + more[0], pending[other][1] + more[1]
-        total += added
-        if (np.sum(added**2, axis=0) <= _NEGLIGIBLE**2 * np.sum(total**2, axis=0)).all():
+        # Where outcomes nearly determine each other, the series is only asymptotic. A statistic's
+        # then ends at its least term, and `before` stays zero.
+        size = np.sum(added**2, axis=0)
+        is_falling = (size < before) | (number < _FIRST_ROUNDS)
+        total += added * is_falling
+        before = size * is_falling
+        if (before <= _NEGLIGIBLE**2 * np.sum(total**2, axis=0)).all():
             break
     return total
