@@ -139,3 +139,12 @@ def test_bad_input(data, formula, options, message):
     data = data.assign(kind=lambda d: np.where(d["group"], d["town"] % 3, d["town"] % 2))
     with pytest.raises(InputError, match=message):
         decompose(formula, data, grid=4, **options)
+
+
+@pytest.mark.parametrize("cov", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "g"}}])
+def test_a_level_may_have_one_row_in_a_group(cov):
+    data = two_groups(600).assign(g=np.arange(600) // 15)
+    data.loc[:1, ["g", "group"]] = [[99, 0], [99, 1]]
+    errors = decompose("y ~ x", data, by="group", shift="C(g)", **cov).mean()["std_err"]
+    assert errors.notna().all()
+    assert errors["total"].item() == pytest.approx(errors["observed"].item(), rel=0.15)

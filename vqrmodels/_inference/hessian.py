@@ -70,7 +70,8 @@ def _kernel_hessian(
     """The entropic Hessian (A, B) of the rows' kernel points, which share their row's weight."""
     count = smoothing.kernel_points
     centred, potentials = replace(problem, y=kernel.centres).expanded(theta)
-    leverage = effect_leverage(problem.groups, problem.weights)
+    # A row that is alone in its level, as in one group of a decomposition, must keep some rates.
+    leverage = np.minimum(effect_leverage(problem.groups, problem.weights), 1 - 1e-6)
     has_small_groups = count > 1 and leverage.mean() > _SMALL_GROUPS
 
     matrix = BlockHessian(problem.space, Monitor())
