@@ -260,10 +260,10 @@ class Donors:
         """For each outcome that is latent."""
         rows = self.rows
         latent = self.untied.latent
-        columns = self.endog, rows.centres, rows.spreads
         return {
-            k: Tails.of(*(each[:, k] for each in columns), rows.shares, self.unit[k])
-            for k in ([] if latent is None else latent.outcomes)
+            k: Tails.of(self.endog[:, k], rows.centres[:, k], rows.spreads[:, k], rows.shares, unit)
+            for k, unit in enumerate(self.unit)
+            if latent is not None and k in latent.outcomes
         }
 
     @cached_property

@@ -95,7 +95,7 @@ def influence_of(
         by_mean, through_ends = error.through_places(by_place[k])
         pending[k] = by_mean, by_node[k] + through_ends
     total = np.zeros(by_mean.shape)
-    before = np.zeros(total.shape[1])
+    before = np.zeros(by_mean.shape[-1])
     for number in range(MOST_ROUNDS):
         added = np.zeros(total.shape)
         for k, error in errors.items():
