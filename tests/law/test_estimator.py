@@ -208,7 +208,7 @@ def test_covariates_that_no_rows_support_get_a_warning(result):
 def test_a_small_arm_gets_its_own_warnings_and_wide_intervals(trial):
     data = trial.assign(few=np.arange(len(trial)) < 15)
     law = VQR.from_formula("y ~ few", data).fit().distribution({"few": True})
-    with pytest.warns(VQRWarning, match="Too few rows"):
+    with pytest.warns(VQRWarning, match=r"Too few rows support \w+ at 0\.\d+[:,]"):
         assert law.quantile(0.95).iloc[0, 1:].isna().all()
     with pytest.warns(VQRWarning, match="never occurs"):
         never = law.probability("y > 9")

@@ -235,12 +235,12 @@ def as_displayed(summary: Callable[[], Summary]) -> str:
 
 
 def estimates_table(
-    fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, heading: str, use_t: bool = False
+    fitted: Fitted, title: str, frame: pd.DataFrame, alpha: float, heading: str
 ) -> Table:
     """Estimates with their inference, under a title that says if they lie at a point mass."""
     if "point_mass" in frame and frame["point_mass"].any():
         title += f", {MARK}" if frame["point_mass"].all() else f", in part {MARK}"
-    statistic = "t" if use_t or fitted.covariance.use_t else "z"
+    statistic = "t" if fitted.covariance.use_t else "z"
     lacking = fitted.covariance.kind == "none"
     return _tables.estimates(title, frame, alpha, None if lacking else statistic, heading)
 

@@ -65,6 +65,7 @@ def estimates(
 
     The frame has `estimate`, `std_err`, `pvalue`, `ci_lower` and `ci_upper`. If it has a `verdict`,
     that is shown in place of the `statistic`, "z" or "t". With None, only the estimates are shown.
+    An empty `statistic` is for p-values that do not come from the estimate over its error.
     `null` is the value that the p-values test.
     """
     errors = frame["std_err"]
@@ -75,12 +76,13 @@ def estimates(
     columns = [("", [str(label) for label in frame.index]), (heading, measures("estimate"))]
     if statistic is not None:
         columns.append(("std err", measures("std_err")))
-        if "verdict" not in frame:
+        if statistic and "verdict" not in frame:
             columns.append(
                 (statistic, list(map(Number.statistic, (frame["estimate"] - null) / errors)))
             )
+        of_pvalues = f"P>|{statistic}|" if statistic else "p-value"
         columns += [
-            (f"P>|{statistic}|", list(map(Number.statistic, frame["pvalue"]))),
+            (of_pvalues, list(map(Number.statistic, frame["pvalue"]))),
             (f"[{alpha / 2:.10g}", measures("ci_lower")),
             (f"{1 - alpha / 2:.10g}]", measures("ci_upper")),
         ]

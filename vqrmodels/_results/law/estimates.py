@@ -232,7 +232,8 @@ def _cautions(statistic: Statistic, values: Array, tail_rows: Array) -> tuple[st
             "has no standard error: too few rows support that tail."
         )
     elif len(thin := np.flatnonzero(tail_rows < least * (1 - 1e-9))):
-        labels = ", ".join(str(statistic.index[k]) for k in thin[:3]) + ", ..." * (len(thin) > 3)
+        keys = statistic.index[thin[:3]].to_frame().astype(str).to_numpy()
+        labels = ", ".join(map(" at ".join, keys)) + ", ..." * (len(thin) > 3)
         cautions.append(
             f"Too few rows support {labels}: in effect, fewer than {least}. Its estimate and "
             "interval cannot be trusted."

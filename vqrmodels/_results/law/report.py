@@ -11,7 +11,7 @@ from vqrmodels import _options, _tables
 from vqrmodels._results.law import statistics
 from vqrmodels._results.law.combination import Combination
 from vqrmodels._results.law.questions import read_levels
-from vqrmodels._results.summary import closing_note, estimates_table, model_facts
+from vqrmodels._results.summary import closing_note, model_facts
 
 
 def summarise(
@@ -37,6 +37,8 @@ def summarise(
     frames = {name: combination._frame(s, None, alpha, bands=False) for name, s in shown.items()}
     header = model_facts(fitted) | fitted.covariance.describe() | dict(facts)
     tables = [_tables.facts(title, header)]
+    # The p-values follow the intervals, which need not be symmetric, so no t statistic is shown.
+    statistic = None if fitted.covariance.kind == "none" else ""
     labels = combination._labels
     for place, label in enumerate([None] if labels is None else labels):
         blocks = []
@@ -46,9 +48,7 @@ def summarise(
             outer = 0 if labels is None else labels.nlevels
             blocks.append(block.set_axis([_row_label(name, key, outer) for key in block.index]))
         heading = "Statistics" if label is None else str(label)
-        tables.append(
-            estimates_table(fitted, heading, pd.concat(blocks), alpha, "estimate", use_t=True)
-        )
+        tables.append(_tables.estimates(heading, pd.concat(blocks), alpha, statistic, "estimate"))
     cautions = [note for frame in frames.values() for note in frame.attrs["notes"]]
     notes = [*notes, *cautions, closing_note(fitted)]
     return _tables.Report(tables, dict.fromkeys(notes))
