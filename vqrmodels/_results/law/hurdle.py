@@ -26,7 +26,8 @@ def two_parts(
     """
     x, _, levels = terms
     fewest = min(distinct.counts[0], distinct.counts[1:].sum())
-    if len(distinct.values) < 3 or fewest < max(_LEAST_EVENTS, _EVENTS_A_TERM * x.shape[1]):
+    needed = _EVENTS_A_TERM * (x.shape[1] + others.shape[1])
+    if len(distinct.values) < 3 or fewest < max(_LEAST_EVENTS, needed):
         return None
     passes = distinct.which > 0
     amounts = Values(distinct.values[1:], distinct.counts[1:], distinct.which - passes, passes)
