@@ -154,16 +154,16 @@ class DecompositionByTerm(Questions):
                                             (0.50)             (0.42)             (0.45)
         composition: age                    -0.023             -0.008              0.000
                                            (0.072)            (0.062)            (0.041)
-        composition: remainder               -0.04              0.54*             -1.34*
-                                            (0.11)             (0.26)             (0.43)
+        composition: remainder               -0.03              0.58*             -1.33*
+                                            (0.11)             (0.27)             (0.43)
         structure: ltotexpend                   17                 21                -20
                                               (12)               (15)               (18)
         structure: age                         2.7               8.1*               -1.4
                                              (3.1)              (4.0)              (4.0)
         structure: Intercept                   -17                -26                 20
                                               (11)               (15)               (17)
-        structure: remainder                 -0.02              -0.09              1.41*
-                                            (0.11)             (0.63)             (0.61)
+        structure: remainder                 -0.01              -0.08              1.39*
+                                            (0.11)             (0.62)             (0.60)
         ================================================================================
         """
         alpha = _options.probability("alpha", alpha)
