@@ -33,6 +33,13 @@ def test_a_page_that_is_out_of_date_is_noticed(tmp_path):
     ]
 
 
+def test_an_example_that_shows_too_little_is_noticed():
+    assert pages.example_faults(ROOT / "examples" / "zeros.py", pages.Output("", {})) == [
+        "zeros.py does not print 'participation'.",
+        "zeros.py saves 0 of its 1 figures.",
+    ]
+
+
 def test_the_tutorial_must_show_every_result(tmp_path):
     text = "```python\nprint(2)\n```\n\n```python\nx = 2\n```\n\n![None](images/none.png)\n"
     for name, count in [("page.md", 1), ("tutorial.md", 2)]:

@@ -31,14 +31,16 @@ def main() -> int:
     options = parser.parse_args()
 
     matplotlib.use("Agg")
-    runnable = [*pages.PAGES, *filter(pages.can_run, pages.EXAMPLES)]
-    outputs = {path: run(path, options.reuse) for path in runnable}
+    examples = list(filter(pages.can_run, pages.EXAMPLES))
+    outputs = {path: run(path, options.reuse) for path in [*pages.PAGES, *examples]}
     if options.refresh:
         refresh(outputs)
         return 0
     faults = [fault for page in pages.PAGES for fault in pages.faults(page, outputs[page])]
+    for example in examples:
+        faults += pages.example_faults(example, *outputs[example])
     if faults:
-        print(*faults, "Run `python -m docs.site --refresh`, or mend the pages.", sep="\n")
+        print(*faults, "Run `python -m docs.site --refresh`, or mend them.", sep="\n")
         return 1
     return build(outputs)
 

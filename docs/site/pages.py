@@ -29,6 +29,22 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 # The data files that examples take as arguments. They are not ours to distribute.
 OUTSIDE_DATA = {"engel.py": ROOT.parent / "shared" / "data" / "engel.csv"}
+# Words that each example prints, and the least number of figures that it saves.
+_EXPECTED = {
+    "decomposition.py": ("composition", 2),
+    "engel.py": ("substitutes", 2),
+    "five_goods.py": ("substitutes", 2),
+    "fixed_effects.py": ("restriction", 2),
+    "engel_instruments.py": ("Elasticities", 0),
+    "growth_at_risk.py": ("HAC", 3),
+    "learned_regions.py": ("coverage", 1),
+    "household_budgets.py": ("complements", 0),
+    "paper_table.py": (r"\begin{tabular}", 0),
+    "prediction_regions.py": ("90%", 1),
+    "switching_backends.py": ("glpk", 0),
+    "treatment_effects.py": ("estimate", 1),
+    "zeros.py": ("participation", 1),
+}
 
 IMAGE = re.compile(r"!\[(?P<caption>[^\]]*)\]\((?P<path>[^)]+)\)")
 _CELL = re.compile(
@@ -127,6 +143,17 @@ def faults(page: Path, outputs: list[Output]) -> list[str]:
             found.append(
                 f"{place} has {len(cell.images)} images for {len(output.figures)} figures."
             )
+    return found
+
+
+def example_faults(example: Path, output: Output) -> list[str]:
+    """What an example should print or save, and does not."""
+    words, pictures = _EXPECTED[example.name]
+    found = []
+    if words not in output.printed:
+        found.append(f"{example.name} does not print {words!r}.")
+    if len(output.figures) < pictures:
+        found.append(f"{example.name} saves {len(output.figures)} of its {pictures} figures.")
     return found
 
 
