@@ -77,8 +77,9 @@ def _are_outliers(far: Array, y: Array, share: Array, least_squares_scale: float
     far_share = share @ far
     if not 0 < far_share < _MOST_FAR:
         return False
-    is_large = least_squares_scale >= _root_mean_square(y[~far], share[~far])
-    return bool(far_share <= MOST_OUTLIERS or is_large)
+    if far_share <= MOST_OUTLIERS:
+        return True
+    return least_squares_scale >= _root_mean_square(y[~far], share[~far])
 
 
 def _has_tail(values: Array, weights: Array) -> bool:

@@ -97,13 +97,13 @@ class Donors:
         d = fitted.grid.d
         self._table, self._spread_slopes = _slopes(fitted, len(self.axes))
 
-        centres = self.untied.split(data.exog)[1]
+        x, centres = self.untied.split(data.exog)
         centres[:, :d] = fitted.map.predict(fitted.grid.law.centre[None], data.exog)
         residuals = endog - centres
         self.unit = np.quantile(np.abs(residuals), 0.68, axis=0)
         self.unit[:d] = np.maximum(self.unit[:d], 1e-3 * fitted.outcome_unit)
-        fitted_spreads = self.untied.split(data.exog)[0] @ self._spread_slopes
-        self._least_spreads = _least_spreads(fitted_spreads, residuals / self.unit, data.weights)
+        spreads = x @ self._spread_slopes
+        self._least_spreads = _least_spreads(spreads, residuals / self.unit, data.weights)
         order = np.argsort(row_keys(data.exog, endog, data.weights[:, None]), kind="stable")
         # A pair's value follows its donor's residuals, and its weight the donor's centre.
         both = np.hstack([residuals, centres])[order].T
@@ -262,7 +262,7 @@ class Donors:
         latent = self.untied.latent
         return {
             k: Tails.of(self.endog[:, k], rows.centres[:, k], rows.spreads[:, k], rows.shares, unit)
-            for k, unit in enumerate(self.unit)
+            for k, unit in enumerate(self.unit[: self.fitted.grid.d])
             if latent is not None and k in latent.outcomes
         }
 

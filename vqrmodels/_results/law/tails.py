@@ -15,7 +15,7 @@ import numpy as np
 from vqrmodels._numerics.quantiles import weighted_quantile
 from vqrmodels._types import Array
 
-_MOST_EXCESS = 2.0  # summed over the rows, in units of the noise. A right model has about 0.4
+_MOST_EXCESS = 2.0  # summed over the rows, in units of the noise
 _LEVELS = (np.arange(20) + 0.5) / 20
 
 
