@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from benchmarks import whole_lp
+from benchmarks import problems, whole_lp
 from tests.transport.test_safeguards import calls, one_outcome, pairs_of
 from vqrmodels import VQR
 from vqrmodels._runtime.monitor import Monitor
@@ -63,6 +63,14 @@ def test_most_tied_pairs_are_left_out_and_the_fit_is_the_same(monkeypatch):
 
     monkeypatch.setattr(exact, "is_crowded", lambda *arguments: False)
     assert_allclose(sampled.params, model.fit(cov_type="none").params, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_heavy_mass_takes_about_as_many_barrier_steps_as_clean_data(monkeypatch):
+    """Clean data take 16. From a roughly solved last stage, these rows take over 40."""
+    steps = calls(monkeypatch, SampledBarrier, "_step")
+    VQR.from_formula(*problems.counted("capped")[:2]).fit(cov_type="none")
+    assert 0 < len(steps) < 25
 
 
 def test_data_without_ties_are_not_sampled(monkeypatch):

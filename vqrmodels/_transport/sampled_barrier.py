@@ -21,8 +21,8 @@ from vqrmodels._transport.sweeps import best_scores, screen, sweep
 from vqrmodels._types import Array
 
 # A usual row draws so many pairs, or more if that would leave an unknown with too few.
-_PAIRS_PER_ROW = 8
-_PAIRS_PER_UNKNOWN = 100
+_PAIRS_PER_ROW = 5
+_PAIRS_PER_UNKNOWN = 60
 _WORTHWHILE = 1.5  # a sample pays for its pricing if it has this many times fewer pairs
 _PROBED_ROWS = 200
 _CHECKS = tuple(10.0**-power for power in range(1, 13))

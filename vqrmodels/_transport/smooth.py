@@ -124,10 +124,12 @@ def entropic_warm_start(
             if width <= narrowest:
                 break
             if sample is problem:
-                stalled = state.contested >= _TIED_SHARE * contested_before
-                only_ties_left = stalled and width < _thinnest_gap(problem) * _RESOLVED
-                if state.contested <= few_contested or only_ties_left:
+                if state.contested <= few_contested:
                     break
+                stalled = state.contested >= _TIED_SHARE * contested_before
+                if stalled and width < _thinnest_gap(problem) * _RESOLVED:
+                    # Only ties are left. The barrier would make up a rough stage's error slowly.
+                    return _stage(problem, theta, width, monitor, master, rough=False).theta, width
                 contested_before = state.contested
             width = max(width / _NARROWING, narrowest)
             rows *= _SAMPLE_GROWTH
@@ -195,16 +197,23 @@ def _left_margin(master: Master, theta: Array) -> bool:
 
 
 def _stage(
-    problem: Problem, theta: Array, width: float, monitor: Monitor, master: Master | None = None
+    problem: Problem,
+    theta: Array,
+    width: float,
+    monitor: Monitor,
+    master: Master | None = None,
+    rough: bool = True,
 ) -> Descent:
-    """Solve one stage of the warm start, on a master's candidates or else on all pairs."""
+    """Solve one stage of the warm start, on a master's candidates or else on all pairs.
+
+    A `rough` one stops sooner where there are far more contested pairs than unknowns. The next
+    stage then moves the optimum further, so more accuracy here would be wasted.
+    """
     widths = row_widths(problem, width)
     if master is not None:
         widths = widths[master.open]
     state = Iterate(Objective(problem, theta, widths, ROUGH, monitor, master), theta)
-    # Where there are far more contested pairs than unknowns, the next stage moves the optimum
-    # further, and more accuracy here would be wasted.
-    unknowns = 0.3 * max(problem.unknowns, state.contested / 10)
+    unknowns = 0.3 * max(problem.unknowns, state.contested / 10 if rough else 0)
     return newton(state, stage_tolerance(problem, unknowns, width), _MAX_STAGE_STEPS)
 
 
