@@ -148,7 +148,7 @@ def report(table):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--half", choices=["tune", "report"], default="report")
-    parser.add_argument("--seed", type=int, default=4, help="of the choice of columns")
+    parser.add_argument("--seed", type=int, default=5, help="of the choice of columns")
     parser.add_argument("--only", nargs="+", default=[""], help="sets whose names hold any text")
     parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
