@@ -8,6 +8,7 @@ from pathlib import Path
 # Before NumPy loads: idle threads spin, and would slow the other test processes.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("NUMBA_NUM_THREADS", "1")  # the tests of threads set their own number
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest
