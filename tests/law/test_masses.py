@@ -16,6 +16,8 @@ from scipy import special, stats
 import vqrmodels
 from benchmarks import masses
 from vqrmodels import VQR, VQRWarning
+from vqrmodels._design import from_formula
+from vqrmodels._fit.ordering import order_of_outcomes
 from vqrmodels._results.law.latent import Truncated
 
 pytestmark = pytest.mark.filterwarnings("ignore::vqrmodels.VQRWarning")
@@ -225,6 +227,35 @@ def test_one_answer_in_any_order_of_rows_and_outcomes_and_in_any_units():
     assert_allclose(table("y + z ~ x + t", data[::-1]), expected, rtol=1e-4)
     other = table("z + y ~ x + t", data.assign(y=100 * data["y"], x=data["x"] / 7))
     near(other, expected["estimate"], errors=0.25)
+
+
+def two_rare_events():
+    """Each happens in 30 of 600 rows, which the checks of outcomes take for outliers."""
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(2, 600))
+    b, c = stats.rankdata(rng.normal(size=(2, 600)), axis=1) <= 30
+    data = pd.DataFrame({"x": x, "a": x + a, "b": 1.0 * b, "c": 0.37 + c})
+    return data.assign(w=1 + data.index % 3, g=data.index % 20)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "shift": "C(g)"}], ids=["plain", "panel"])
+def test_rare_outcomes_take_their_order_from_the_data(options):
+    def ordered(formula, data):
+        design, rows = from_formula(formula, data, namespace={}, **options)
+        return [design.outcomes[k] for k in order_of_outcomes(design, rows)]
+
+    data = two_rare_events()
+    in_other_units = data.assign(b=100 * data["b"])[::-1]
+    assert ordered("c + b + a ~ x", in_other_units) == ordered("a + b + c ~ x", data)
+
+
+@pytest.mark.slow
+def test_rare_outcomes_give_one_answer_in_any_order():
+    def table(formula):
+        law = VQR.from_formula(formula, two_rare_events()).fit().distribution({"x": 0.5})
+        return pd.concat([law.quantile([0.1, 0.9], of="a"), law.probability("a > 0 and b > 0")])
+
+    assert_allclose(table("c + b + a ~ x"), table("a + b + c ~ x"), rtol=1e-4, atol=1e-8)
 
 
 def test_the_fits_warning_says_which_results_remain_valid():

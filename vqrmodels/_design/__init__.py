@@ -9,6 +9,7 @@ from vqrmodels._design.instruments import with_instruments
 from vqrmodels._design.outcomes import (
     residual_spreads,
     residual_summary,
+    spreads_of_signs,
     typical_residuals,
     warn_about_outcomes,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "from_formula",
     "residual_spreads",
     "residual_summary",
+    "spreads_of_signs",
     "typical_residuals",
     "unidentified",
     "warn_about_outcomes",

@@ -150,6 +150,15 @@ def residual_spreads(sample: FittedRows, design: Design) -> Array:
     return _root_mean_squares(*typical_residuals(sample, design))
 
 
+def spreads_of_signs(sample: FittedRows, design: Design) -> Array:
+    """The residual spreads of the outcomes' signs about their medians, outliers included."""
+    endog = sample.endog[sample.counted]
+    signs = np.sign(endog - np.median(endog, axis=0))
+    regressors = GroupedRows.of(sample.exog, design.state.layout).take(sample.counted)
+    span, dense, varying = regressors.span(signs)
+    return _root_mean_squares(span.residuals_of(dense, varying))
+
+
 def _root_mean_squares(columns: Array, weights: Array | None = None) -> Array:
     size = np.maximum(largest(columns), np.finfo(float).tiny)  # keeps the squares finite
     return size * np.sqrt(np.average((columns / size) ** 2, axis=0, weights=weights))
