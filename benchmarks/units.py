@@ -26,29 +26,27 @@ def slopes(data, factor, scale, method):
     return table[["estimate", "std_err"]].to_numpy().T
 
 
-def draw(cases, method, seed, number):
+def draw(method, seed, number):
     warnings.simplefilter("ignore", VQRWarning)
     rng = np.random.default_rng([seed, number])
     x = rng.random(1000)
     a, b = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 1000).T * (1 + x / 2)
     data = pd.DataFrame({"x": x, "a": x + a, "b": x + b})
-    return [slopes(data, factor, scale, method) for scale, factor in [("auto", 1), *cases]]
+    return [slopes(data, factor, scale, method) for scale, factor in [("auto", 1), *CASES]]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=500)
     parser.add_argument("--seed", type=int, default=5)
-    parser.add_argument("--auto", action="store_true", help="leave out the unscaled fits")
     args = parser.parse_args()
-    cases = CASES[-1:] if args.auto else CASES
 
     print("| Method | `scale` | Factor | Move | Largest move | Error | Furthest error |")
     print("| --- " * 7 + "|")
     for method in ("exact", "entropic"):
-        tasks = (joblib.delayed(draw)(cases, method, args.seed, k) for k in range(args.draws))
+        tasks = (joblib.delayed(draw)(method, args.seed, k) for k in range(args.draws))
         estimates, errors = np.transpose(joblib.Parallel(-1)(tasks), (2, 1, 0, 3))
-        for case, (scale, factor) in enumerate(cases, 1):
+        for case, (scale, factor) in enumerate(CASES, 1):
             moves = np.abs(estimates[case] - estimates[0]) / errors[0]
             ratios = errors[case] / errors[0]
             furthest = ratios.flat[np.abs(np.log(ratios)).argmax()]
